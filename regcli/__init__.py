@@ -1,0 +1,1 @@
+"""Medical image registration."""

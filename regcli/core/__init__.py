@@ -1,0 +1,1 @@
+"""Grids, images, transforms and the kernels that work on them."""

@@ -1,0 +1,118 @@
+"""Linear maps that act on each array axis by its own banded matrix: prolongation, restriction, pyramids."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from regcli.core.arrays import Array, as_float32
+from regcli.core.kernel import kernel
+from regcli.core.threads import share
+
+
+@dataclass(frozen=True, eq=False)
+class Band:
+    """A matrix by rows: out[i] = Σₜ weights[t, i] · in[sources[t, i]], for an input of length `columns`."""
+
+    sources: Array
+    weights: Array
+    columns: int
+
+    @classmethod
+    def clamped(cls, sources: Array, weights: Array, columns: int) -> "Band":
+        """Sources beyond either end read the end value."""
+        return cls(np.ascontiguousarray(np.clip(sources, 0, columns - 1), np.uint32), as_float32(weights), columns)
+
+    @classmethod
+    def linear(cls, positions: Array, columns: int) -> "Band":
+        """Linear interpolation at fractional indices, constant beyond the ends."""
+        inside = np.clip(positions, 0, columns - 1)
+        below = np.floor(inside)
+        return cls.clamped(np.stack([below, below + 1]), np.stack([1 - (inside - below), inside - below]), columns)
+
+    @property
+    def rows(self) -> int:
+        return int(self.sources.shape[1])
+
+    @cached_property
+    def is_identity(self) -> bool:
+        on_diagonal = self.sources == np.arange(self.rows)
+        return (
+            self.rows == self.columns
+            and not self.weights[~on_diagonal].any()
+            and bool((self.weights.sum(axis=0) == 1).all())
+        )
+
+    @cached_property
+    def transposed(self) -> "Band":
+        taps, rows = np.nonzero(self.weights)
+        order = np.argsort(self.sources[taps, rows], kind="stable")
+        taps, rows = taps[order], rows[order]
+        columns = self.sources[taps, rows]
+        slots = np.arange(len(columns)) - np.searchsorted(columns, columns)
+        sources = np.zeros((slots.max(initial=0) + 1, self.columns))
+        weights = np.zeros_like(sources)
+        sources[slots, columns] = rows
+        weights[slots, columns] = self.weights[taps, rows]
+        return Band.clamped(sources, weights, self.rows)
+
+
+@dataclass(frozen=True, eq=False)
+class SeparableMap:
+    """One band for each of the last three axes of an array."""
+
+    bands: Sequence[Band]
+
+    @classmethod
+    def linear(cls, positions: Sequence[Array], shape: Sequence[int]) -> "SeparableMap":
+        return cls([Band.linear(along, n) for along, n in zip(positions, shape, strict=True)])
+
+    def __call__(self, values: Array) -> Array:
+        """The mapped array, which is the input itself when the map is the identity."""
+        values = as_float32(values)
+        # The last axis needs gathers, so it is done while the array is smallest.
+        grows = self.bands[2].rows > self.bands[2].columns
+        for axis in (2, 1, 0) if grows else (0, 1, 2):
+            if not self.bands[axis].is_identity:
+                values = _apply_band(self.bands[axis], values, values.ndim - 3 + axis)
+        return values
+
+    def adjoint(self, values: Array) -> Array:
+        return SeparableMap([band.transposed for band in self.bands])(values)
+
+
+def _apply_band(band: Band, values: Array, axis: int) -> Array:
+    out = np.empty((*values.shape[:axis], band.rows, *values.shape[axis + 1 :]), np.float32)
+    outer = int(np.prod(values.shape[:axis]))
+    source, target = values.reshape(outer, band.columns, -1), out.reshape(outer, band.rows, -1)
+    if source.shape[2] == 1:
+        share(_mix_within_rows, outer, band.sources, band.weights, source[..., 0], target[..., 0], size=out.size)
+    else:
+        share(_mix_rows, outer * band.rows, band.sources, band.weights, source, target, size=out.size)
+    return out
+
+
+@kernel
+def _mix_rows(start: int, stop: int, sources: Array, weights: Array, values: Array, out: Array) -> None:
+    for item in range(start, stop):
+        outer, row = divmod(item, out.shape[1])
+        target = out[outer, row]
+        for i in range(len(target)):
+            target[i] = 0
+        for tap in range(len(sources)):
+            weight = weights[tap, row]
+            if weight != 0:
+                source = values[outer, sources[tap, row]]
+                for i in range(len(target)):
+                    target[i] += weight * source[i]
+
+
+@kernel
+def _mix_within_rows(start: int, stop: int, sources: Array, weights: Array, values: Array, out: Array) -> None:
+    for row in range(start, stop):
+        for i in range(out.shape[1]):
+            out[row, i] = 0
+        for tap in range(len(sources)):
+            for i in range(out.shape[1]):
+                out[row, i] += weights[tap, i] * values[row, sources[tap, i]]

@@ -1,0 +1,100 @@
+"""The one thread pool. Kernels are serial and release the GIL; this module shares their ranges out.
+
+Unlike OpenMP, the threads sleep when idle and survive `fork`, and serial kernels compile several times faster.
+"""
+
+import math
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from pathlib import Path
+
+# Below this many elements, waking another thread costs more than it saves.
+_SMALLEST_SHARED_WORK = 60_000
+_RANGES_PER_THREAD = 4
+
+_count: int | None = None
+_pool: ThreadPoolExecutor | None = None
+
+
+def available_threads() -> int:
+    """The cores that affinity, cgroups, SLURM and OMP_NUM_THREADS all allow."""
+    limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
+    for name in ("SLURM_CPUS_PER_TASK", "OMP_NUM_THREADS"):
+        with suppress(ValueError):
+            limits.append(int(os.environ.get(name, "").split(",")[0]))
+    limits += cgroup_core_limits()
+    return min(limit for limit in limits if limit > 0)
+
+
+def cgroup_folders(root: Path, membership: Path) -> list[Path]:
+    """This process's control groups and their ancestors, in the unified and the per-controller layout."""
+    folders = [root]
+    with suppress(OSError):
+        for line in membership.read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            own = Path(group.lstrip("/"))
+            folders += [root / controllers / part for part in (own, *own.parents)]
+    return folders
+
+
+def cgroup_core_limits(root: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/proc/self/cgroup")) -> list[int]:
+    limits = []
+    for folder in cgroup_folders(root, membership):
+        for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
+            with suppress(OSError, ValueError):
+                quota, period = map(int, " ".join((folder / name).read_text() for name in names).split())
+                if quota > 0:
+                    limits.append(math.ceil(quota / period))
+    return limits
+
+
+def thread_count() -> int:
+    global _count
+    if _count is None:
+        _count = available_threads()
+    return _count
+
+
+def set_thread_count(count: int | None) -> None:
+    """None returns to what the machine allows. The count never changes a result."""
+    global _count
+    if count != _count:
+        _count = count
+        _forget_pool()
+
+
+def share(work: Callable[..., None], items: int, *arguments: object, size: int) -> None:
+    """Call `work(start, stop, *arguments)` on ranges that cover `items`; `size` is the job's element count.
+
+    What an item yields must not depend on its range, so a sum is stored per item and added up afterwards.
+    """
+    global _pool
+    threads = min(thread_count(), items)
+    if threads < 2 or size < _SMALLEST_SHARED_WORK:
+        work(0, items, *arguments)
+        return
+    pieces = min(items, threads * min(_RANGES_PER_THREAD, 1 + size // (8 * _SMALLEST_SHARED_WORK)))
+    unclaimed = iter(range(pieces))
+
+    def claim() -> None:
+        for piece in unclaimed:
+            work(items * piece // pieces, items * (piece + 1) // pieces, *arguments)
+
+    if _pool is None:
+        _pool = ThreadPoolExecutor(thread_count() - 1, "regcli")
+    helpers = [_pool.submit(claim) for _ in range(threads - 1)]
+    claim()
+    for helper in helpers:
+        if not helper.cancel():
+            helper.result()
+
+
+def _forget_pool() -> None:
+    global _pool
+    _pool = None
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_forget_pool)

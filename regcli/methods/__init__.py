@@ -1,0 +1,1 @@
+"""Registration methods, one module or package each."""

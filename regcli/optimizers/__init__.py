@@ -1,0 +1,1 @@
+"""Minimizers of one smooth function of a flat vector."""

@@ -1,0 +1,1 @@
+"""The preset schema. It imports no numerical code, so a preset is checked in milliseconds."""

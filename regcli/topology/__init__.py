@@ -1,0 +1,1 @@
+"""What keeps a deformation from folding space."""

@@ -1,0 +1,55 @@
+"""What `reg` does to its own process. The Python API does none of it."""
+
+import atexit
+import gc
+import os
+import signal
+import sys
+import threading
+from contextlib import suppress
+from typing import Any, NoReturn
+
+# regcli's own pool does the threading. OMP_NUM_THREADS is left alone, because it sizes that pool.
+_LIBRARY_THREADS = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+
+
+class Stopped(KeyboardInterrupt):
+    """A signal asked the process to end. Raised in the main thread, so that clean-up runs."""
+
+    def __init__(self, number: int) -> None:
+        super().__init__(number)
+        self.signal = signal.Signals(number)
+
+
+def prepare() -> None:
+    """Call before numpy is imported."""
+    os.environ.update(dict.fromkeys(_LIBRARY_THREADS, "1"))
+    # Importing numba makes several hundred thousand lasting objects, which the default would scan again and again.
+    gc.set_threshold(200_000, 20, 20)
+    for number in (signal.SIGINT, signal.SIGTERM):
+        if signal.getsignal(number) is not signal.SIG_IGN:
+            signal.signal(number, _stop)
+    sys.unraisablehook = _repeat_lost_signal
+
+
+def _stop(number: int, frame: object) -> NoReturn:
+    raise Stopped(number)
+
+
+def _repeat_lost_signal(lost: Any) -> None:
+    """Python drops an exception raised in a destructor or a C callback, and LLVM runs many of both."""
+    if isinstance(lost.exc_value, Stopped):
+        threading.Timer(0.05, signal.raise_signal, [lost.exc_value.signal]).start()
+    else:
+        sys.__unraisablehook__(lost)
+
+
+def leave(status: object) -> NoReturn:
+    """End without taking the interpreter apart, which costs a fifth of a second once numba is loaded."""
+    if "multiprocessing.process" in sys.modules and sys.modules["multiprocessing.process"].active_children():
+        raise SystemExit(status)  # worker processes need the orderly shutdown
+    atexit._run_exitfuncs()
+    for stream in (sys.stdout, sys.stderr):
+        with suppress(OSError, ValueError, AttributeError):
+            stream.flush()
+    os._exit(status if isinstance(status, int) else int(status is not None))

@@ -1,0 +1,142 @@
+"""What every image format's reader returns, and the checks and conversions they share."""
+
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from regcli.core.arrays import Array
+from regcli.core.grid import Grid, affine_matrix
+from regcli.core.image import Image, Series
+from regcli.errors import InputError
+
+RAS_TO_LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
+COLOUR_NOTE = "is in colour; its luminance is used."
+_LUMINANCE_WEIGHTS = (0.2126, 0.7152, 0.0722)  # ITU-R BT.709
+_REVERSED_AXES = [2, 1, 0, 3]
+
+
+@dataclass(frozen=True)
+class Header:
+    """`dtype` is the type of the voxels once read. `components` exceeds 1 for a vector image."""
+
+    grid: Grid
+    frames: int
+    dtype: np.dtype[Any]
+    format: str
+    files: tuple[Path, ...]
+    warnings: tuple[str, ...] = ()
+    time_step: float = 0.0
+    components: int = 1
+
+
+@dataclass(frozen=True)
+class Scan:
+    content: Image | Series
+    header: Header
+
+
+@dataclass(frozen=True)
+class OpenScan:
+    """A checked header, and the function that reads its voxels: frames first, the file's fastest axis last."""
+
+    header: Header
+    read_voxels: Callable[[], Array]
+
+
+def damaged(path: Path, cause: str) -> InputError:
+    return InputError(f"{path} is damaged: {cause}. Copy or export it again.")
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Turn the system's complaints about a file into errors a user can act on."""
+    try:
+        yield
+    except FileNotFoundError as error:
+        raise InputError(f"{error.filename or path} does not exist. Check the path.") from error
+    except OSError as error:
+        cause = error.strerror or error
+        raise InputError(f"{error.filename or path} cannot be read: {cause}. Check the file's permissions.") from error
+    except MemoryError as error:
+        raise InputError(f"{path} does not fit in memory. Crop or downsample it, or allow more memory.") from error
+
+
+def require_plausible_size(path: Path, shape: tuple[int, ...], itemsize: int, available: int | None = None) -> None:
+    """Refuse a header before anything is allocated for it; the file cannot hold more than `available` bytes."""
+    claimed = itemsize
+    for length in shape:
+        claimed *= int(length)
+    size = " × ".join(map(str, shape))
+    if min(shape) < 1:
+        raise damaged(path, f"its header gives a size of {size}, which holds no voxels")
+    if available is not None and claimed > available:
+        raise damaged(path, f"it is truncated, or its header is wrong, for {size} voxels take {claimed:,} bytes")
+    if hasattr(os, "sysconf") and claimed > os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"):
+        raise InputError(
+            f"{path} claims {size} voxels ({claimed / 1e9:,.0f} GB), more than this machine's memory. "
+            "Check its header, or crop or downsample it."
+        )
+
+
+def is_invertible(affine: Array) -> bool:
+    if not np.isfinite(affine).all():
+        return False
+    return bool(abs(np.linalg.det(affine[:3, :3])) > 1e-4 * np.linalg.norm(affine[:3, :3], axis=0).prod())
+
+
+def is_sheared(grid: Grid) -> bool:
+    """By ITK's tolerance for perpendicular axes."""
+    return bool(np.abs(grid.direction.T @ grid.direction - np.eye(3)).max() > 1e-4)
+
+
+def grid_from_file(path: Path, size: tuple[int, ...], affine: Array) -> Grid:
+    """`size` and the columns of `affine` (index to LPS mm) are in file order, fastest axis first.
+
+    Two sizes give a 2D grid if the plane is axial; any other plane keeps its place in 3D.
+    """
+    affine = np.array(affine, np.float64)
+    columns, rows, slices = (*size, 1, 1)[:3]
+    if slices == 1 and not affine[:3, 2].any():
+        normal = np.cross(affine[:3, 0], affine[:3, 1])
+        affine[:3, 2] = normal / (np.linalg.norm(normal) or 1)
+    if not is_invertible(affine):
+        raise damaged(path, "its header gives a zero or undefined voxel size or direction")
+    if len(size) > 2 or np.abs(affine[2, :2]).max() > 1e-6 * np.abs(affine[:2, :2]).max():
+        return Grid((slices, rows, columns), affine[:, _REVERSED_AXES])
+    affine[2], affine[:, 2] = (0, 0, 1, 0), (0, 0, 1, 0)
+    return Grid((1, rows, columns), affine[:, _REVERSED_AXES], 2)
+
+
+def file_affine(grid: Grid) -> Array:
+    """The grid's matrix with its columns in file order."""
+    return grid.matrix[:, _REVERSED_AXES]
+
+
+def plain_affine(spacing: Array) -> Array:
+    """For a file without a position: the first voxel at the origin and the axes along L, P and S, as in ITK."""
+    return affine_matrix(np.diag(spacing), 0)
+
+
+def luminance(channels: Array) -> Array:
+    """Grey values from red, green and blue along the last axis; alpha is ignored. Exact where all three agree."""
+    red, green, blue = (channels[..., channel].astype(np.float32) for channel in range(3))
+    return np.asarray(green + _LUMINANCE_WEIGHTS[0] * (red - green) + _LUMINANCE_WEIGHTS[2] * (blue - green))
+
+
+def in_exact_type(path: Path, data: Array, types: tuple[type, ...], format_name: str) -> Array:
+    """`data` if a format has its type; otherwise in the first of `types` that changes no value."""
+    if data.dtype in types:
+        return data
+    for dtype in types:
+        with np.errstate(invalid="ignore", over="ignore"):
+            converted: Array = data.astype(dtype)
+            if np.array_equal(converted, data, equal_nan=True) and np.array_equal(
+                converted.astype(data.dtype), data, equal_nan=True
+            ):
+                return converted
+    raise InputError(f"{path}: {format_name} cannot hold these {data.dtype} values exactly. Write .nii.gz instead.")

@@ -1,0 +1,126 @@
+"""ITK transforms that need SimpleITK: .mat, .h5, any class or composite of classes, and fields other than NIfTI."""
+
+import functools
+import shutil
+import tempfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import SimpleITK as sitk
+
+from regcli.core.arrays import Array
+from regcli.core.grid import Grid
+from regcli.core.transform import Transform
+from regcli.errors import InputError, RegError
+from regcli.io.atomic import replacing
+from regcli.io.simpleitk import displacement_to_simpleitk, grid_of
+from regcli.io.text import read_bytes
+from regcli.io.transforms import stored
+from regcli.io.transforms.stored import StoredTransform
+
+_HDF5_LENGTH_AT = {0: 40, 1: 44, 2: 28, 3: 28}  # by superblock version, for 8-byte addresses
+
+
+def read_object(path: Path, suffix: str, fixed: Grid | None, text: str | None = None) -> StoredTransform:
+    """`suffix` names the real format. A spline is sampled on `fixed`."""
+    whole = _load(path, suffix, text)
+    ndim = whole.GetDimension()
+    parts = list(_in_order_applied(whole))
+    if all(part.IsLinear() or isinstance(part, sitk.DisplacementFieldTransform) for part in parts):
+        steps = [_as_transform(path, part) for part in parts]
+        grid = steps[0].field.grid if steps and steps[0].field else None
+        transform = functools.reduce(lambda a, b: stored.compose(a, b, fixed), steps, Transform())
+        return StoredTransform(transform, grid, ndim, "itk")
+    if fixed is None or fixed.ndim != ndim:
+        raise InputError(f"{path}: holds a spline, which has no voxel grid. Give its {ndim}D fixed image with --fixed.")
+    sampler = sitk.TransformToDisplacementFieldFilter()
+    sampler.SetReferenceImage(displacement_to_simpleitk(np.zeros((3, *fixed.shape), np.float32), fixed))
+    return stored.from_displacement(path, _vectors(sampler.Execute(whole), fixed), fixed, "itk", ())
+
+
+def read_field(path: Path) -> StoredTransform:
+    try:
+        image = sitk.ReadImage(path)
+    except RuntimeError:
+        raise InputError(f"{path}: cannot be read as a field; it may be damaged. Write the file again.") from None
+    if image.GetNumberOfComponentsPerPixel() != image.GetDimension() or image.GetDimension() > 3:
+        raise InputError(f"{path}: is an image, not a displacement field. Give a transform or a result folder.")
+    grid = grid_of(image, path)
+    return stored.from_displacement(path, _vectors(image, grid), grid, "itk", ())
+
+
+def write_object(path: Path, transform: Transform, grid: Grid | None, ndim: int) -> None:
+    """An affine, or as ANTs stores them, a composite of an affine and a field on `grid`."""
+    whole = sitk.AffineTransform(transform.affine[:ndim, :ndim].ravel().tolist(), transform.affine[:ndim, 3].tolist())
+    if transform.field is not None and grid is not None:
+        field = displacement_to_simpleitk(Transform(field=transform.field).displacement(grid), grid)
+        whole = sitk.CompositeTransform([whole, sitk.DisplacementFieldTransform(field)])
+    _write(path, sitk.WriteTransform, whole)
+
+
+def write_field(path: Path, displacement: Array, grid: Grid) -> None:
+    _write(path, sitk.WriteImage, sitk.Cast(displacement_to_simpleitk(displacement, grid), sitk.sitkVectorFloat32))
+
+
+def _write(path: Path, write: Callable[[Any, str], None], content: Any) -> None:
+    """ITK wants a lower-case suffix, and does not report a full disk for every format, so the bytes pass through us."""
+    with tempfile.TemporaryDirectory(prefix="regcli-") as folder, replacing(path) as temporary:
+        plain = Path(folder) / f"transform{path.suffix.lower()}"
+        try:
+            write(content, str(plain))
+        except RuntimeError as error:
+            raise RegError(f"{path}: could not be written. Check the free space in {Path(folder).parent}.") from error
+        shutil.copyfile(plain, temporary)
+
+
+def _load(path: Path, suffix: str, text: str | None) -> sitk.Transform:
+    """ITK chooses its reader by the suffix and takes only plain text, so it is given a copy that suits it."""
+    damaged = InputError(f"{path}: is damaged, or is not an ITK transform. Write the file again.")
+    if suffix == ".h5" and _is_cut_short(path):  # HDF5 would print a page of diagnostics
+        raise damaged
+    with tempfile.TemporaryDirectory(prefix="regcli-") as folder:
+        plain = Path(folder) / f"transform{suffix}"
+        if text is None:
+            shutil.copyfile(path, plain)
+        else:
+            plain.write_text(text.strip() + "\n", encoding="utf-8")
+        try:
+            return sitk.ReadTransform(str(plain))
+        except RuntimeError:
+            raise damaged from None
+
+
+def _is_cut_short(path: Path) -> bool:
+    head = read_bytes(path, 64).ljust(64, b"\xff")
+    start = _HDF5_LENGTH_AT.get(head[8])
+    return start is None or int.from_bytes(head[start : start + 8], "little") > path.stat().st_size
+
+
+def _in_order_applied(transform: sitk.Transform) -> Iterator[sitk.Transform]:
+    """A composite applies its last member first."""
+    transform = transform.Downcast()
+    if isinstance(transform, sitk.CompositeTransform):
+        for index in reversed(range(transform.GetNumberOfTransforms())):
+            yield from _in_order_applied(transform.GetNthTransform(index))
+    else:
+        yield transform
+
+
+def _as_transform(path: Path, part: sitk.Transform) -> Transform:
+    if isinstance(part, sitk.DisplacementFieldTransform):
+        image = part.GetDisplacementField()
+        grid = grid_of(image, path)
+        return Transform.from_displacement(stored.checked_vectors(path, _vectors(image, grid)), grid, np.eye(4))
+    ndim = part.GetDimension()
+    offset, *ends = (np.array(part.TransformPoint(point)) for point in np.eye(ndim + 1, ndim, -1).tolist())
+    with np.errstate(all="ignore"):
+        return Transform(stored.checked_matrix(path, stored.embedded((np.array(ends) - offset).T, offset)))
+
+
+def _vectors(image: sitk.Image, grid: Grid) -> Array:
+    values = sitk.GetArrayViewFromImage(image).reshape(*grid.shape, -1)
+    vectors = np.zeros((3, *grid.shape), np.float32)
+    vectors[: values.shape[-1]] = np.moveaxis(values, -1, 0)
+    return vectors

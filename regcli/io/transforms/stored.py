@@ -1,0 +1,71 @@
+"""A transform as a file holds it, and the checks that every format shares."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from regcli.core.arrays import Array
+from regcli.core.grid import Grid
+from regcli.core.transform import Field, Transform
+from regcli.errors import InputError
+
+# Takes LPS to RAS, and RAS to LPS.
+FLIP = np.diag([-1.0, -1.0, 1.0, 1.0])
+
+_FARTHEST_MM = 1e12
+
+
+@dataclass(frozen=True, eq=False)
+class StoredTransform:
+    """`grid` is the fixed grid, if the file has one, and `displacement` the whole transform on it, if stored so."""
+
+    transform: Transform
+    grid: Grid | None
+    ndim: int
+    format: str
+    warnings: tuple[str, ...] = ()
+    displacement: Array | None = None
+
+
+def from_matrix(path: Path, matrix: Array, ndim: int, format: str) -> StoredTransform:
+    return StoredTransform(Transform(checked_matrix(path, matrix)), None, ndim, format)
+
+
+def from_displacement(
+    path: Path, displacement: Array, grid: Grid, format: str, warnings: tuple[str, ...], affine: Array | None = None
+) -> StoredTransform:
+    transform = Transform.from_displacement(checked_vectors(path, displacement), grid, affine)
+    return StoredTransform(transform, grid, grid.ndim, format, warnings, displacement)
+
+
+def checked_matrix(path: Path, matrix: Array) -> Array:
+    if not (np.abs(matrix) < _FARTHEST_MM).all() or not np.linalg.cond(matrix[:3, :3]) < 1e9:
+        raise InputError(f"{path}: its matrix is singular or not finite. Redo the registration that wrote it.")
+    return matrix
+
+
+def checked_vectors(path: Path, vectors: Array) -> Array:
+    if not -_FARTHEST_MM < float(vectors.min()) <= float(vectors.max()) < _FARTHEST_MM:
+        raise InputError(f"{path}: the field holds NaN, Inf or absurd values. Redo the registration that wrote it.")
+    return vectors
+
+
+def embedded(linear: Array, offset: Array) -> Array:
+    """The 4×4 matrix of a 2D or 3D affine map."""
+    matrix = np.eye(4)
+    matrix[: len(offset), : len(offset)], matrix[: len(offset), 3] = linear, offset
+    return matrix
+
+
+def compose(first: Transform, second: Transform, grid: Grid | None = None) -> Transform:
+    """x ↦ second(first(x)). Exact unless both have a field; then it is sampled on `grid`, or on the first's."""
+    if second.field is None:
+        return Transform(second.affine @ first.affine, first.field)
+    if first.field is not None:
+        return first.then(second, grid or first.field.grid)
+    own = second.field.grid
+    pulled_back = Grid(own.shape, np.linalg.inv(first.affine) @ own.matrix, own.ndim)
+    stretch = (pulled_back.spacing / own.spacing).astype(np.float32)
+    field = Field(second.field.vectors * stretch[:, None, None, None], pulled_back)
+    return Transform(second.affine @ first.affine, field)

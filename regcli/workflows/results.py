@@ -1,0 +1,149 @@
+"""Opening what a command calls RESULT: a result folder, or a transform file of any tool."""
+
+import json
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from regcli.core.arrays import Array
+from regcli.core.grid import Grid
+from regcli.core.transform import Transform
+from regcli.errors import InputError
+from regcli.io.images import source_files
+from regcli.io.nifti import read_vectors
+from regcli.io.text import read_text
+from regcli.io.transforms import StoredTransform, itk, read_transform
+from regcli.io.transforms.stored import checked_vectors
+
+NEWEST_FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """`fixed` and `moving` are the images' grids, where known. `summary` is result.json, or empty for a file."""
+
+    path: Path
+    stored: StoredTransform
+    fixed: Grid | None
+    moving: Grid | None
+    summary: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def transform(self) -> Transform:
+        return self.stored.transform
+
+    @property
+    def ndim(self) -> int:
+        return self.stored.ndim
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return self.stored.warnings
+
+    @property
+    def files(self) -> list[Path]:
+        """What must not be overwritten."""
+        if not self.summary:
+            return list(source_files(self.path))
+        return [self.path / name for name in ("result.json", "field.nii.gz", "affine.tfm", "inverse_field.nii.gz")]
+
+    def displacement(self, grid: Grid) -> Array:
+        """On the file's own grid, exactly the stored values."""
+        if self.stored.displacement is not None and self.stored.grid and self.stored.grid.matches(grid):
+            return self.stored.displacement
+        return self.transform.displacement(grid)
+
+    def stored_inverse(self) -> Transform | None:
+        """inverse_field.nii.gz, if the run that made this folder wrote it."""
+        path = self.path / "inverse_field.nii.gz"
+        if path.name not in self.summary.get("files", ()) or not path.is_file():
+            return None
+        file = read_vectors(path)
+        undo = np.linalg.inv(self.transform.affine)
+        return Transform.from_displacement(checked_vectors(path, file.vectors), file.grid, undo)
+
+    def require_dimension(self, grid: Grid, path: Path) -> None:
+        if grid.ndim != self.ndim:
+            raise InputError(
+                f"{path}: is {grid.ndim}D, but {self.path} is {self.ndim}D. Check that they belong together."
+            )
+
+
+def open_result(
+    path: str | Path, format: str | None = None, fixed: Grid | None = None, moving: Grid | None = None
+) -> Result:
+    """`fixed` and `moving` take the place of the grids that the result holds. A folder needs nothing outside itself."""
+    path = Path(path)
+    if path.name == "result.json":
+        path = path.parent
+    if not path.is_dir():
+        stored = read_transform(path, format, fixed, moving)
+        return Result(path, stored, fixed or stored.grid, moving)
+    summary = _read_summary(path)
+    own_fixed, own_moving = (_stored_grid(path, summary, side) for side in ("fixed", "moving"))
+    affine = read_transform(path / "affine.tfm").transform.affine
+    stored = itk.from_vectors(path / "field.nii.gz", read_vectors(path / "field.nii.gz"), affine)
+    assert stored.grid is not None and stored.transform.field is not None
+    if not own_fixed.matches(stored.grid, tolerance=0.05):
+        raise InputError(
+            f"{path}: field.nii.gz is not on the grid that result.json records. Run the registration again."
+        )
+    if _is_rounding(stored):
+        stored = replace(stored, transform=Transform(affine))
+    return Result(path, stored, fixed or own_fixed, moving or own_moving, summary)
+
+
+def protect_inputs(output: Path, inputs: Iterable[Path]) -> None:
+    """Refuse an output that is one of the inputs under any name."""
+    for path in inputs:
+        if output.exists() and path.exists() and output.samefile(path):
+            raise InputError(f"{output}: is an input of this command and would be lost. Choose another output name.")
+
+
+def _is_rounding(stored: StoredTransform) -> bool:
+    """Whether the field is the affine alone, but for float32's precision."""
+    assert stored.grid is not None and stored.transform.field is not None
+    corners, rest = stored.grid.corners(), stored.transform.field.vectors
+    reach = np.abs(Transform(stored.transform.affine).map_points(corners) - corners).max() + np.abs(corners).max()
+    return bool(max(rest.max(), -rest.min()) <= 1e-6 * reach)
+
+
+def _read_summary(folder: Path) -> dict[str, Any]:
+    path = folder / "result.json"
+    if not path.is_file():
+        raise InputError(f"{folder}: has no result.json. Give the folder of a finished `reg run`, or a transform file.")
+    try:
+        summary = json.loads(read_text(path))
+        is_newer = summary["format_version"] > NEWEST_FORMAT_VERSION
+    except (ValueError, KeyError, TypeError, RecursionError):
+        raise _damaged(folder) from None
+    if is_newer:
+        raise InputError(
+            f"{path}: has format_version {summary['format_version']}, and this reg reads up to "
+            f"{NEWEST_FORMAT_VERSION}. Upgrade regcli."
+        )
+    return dict(summary)
+
+
+def _stored_grid(folder: Path, summary: dict[str, Any], side: str) -> Grid:
+    try:
+        fields = summary["grids"][side]
+        grid = Grid(fields["shape"], fields["matrix"], fields["ndim"])
+        is_sound = (
+            len(grid.shape) == 3 and min(grid.shape) > 0 and grid.matrix.shape == (4, 4) and grid.voxel_volume > 0
+        )
+    except (KeyError, TypeError, ValueError, IndexError):
+        is_sound = False
+    if not is_sound:
+        raise _damaged(folder)
+    return grid
+
+
+def _damaged(folder: Path) -> InputError:
+    return InputError(
+        f"{folder / 'result.json'}: is damaged, or does not describe the registration of one pair. "
+        "Give the pair's own folder or its field.nii.gz."
+    )

@@ -1,0 +1,74 @@
+"""report.html and qc.png for one registration."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from regcli.report import colours
+from regcli.report.contact import write_contact_sheet
+from regcli.report.figures import key_figures
+from regcli.report.history import dimensions, stage_cards
+from regcli.report.page import shell_command, write_page
+from regcli.report.pyramid import level_strips
+from regcli.report.scene import PairReport, Scene
+from regcli.report.verdict import judge, known_figures
+from regcli.report.viewer import viewer_data
+from regcli.report.views import tilt_degrees
+
+__all__ = ["PairReport", "write_pair_report"]
+
+
+def write_pair_report(report: PairReport, folder: Path) -> None:
+    summary, grid = report.summary, report.fixed.grid
+    scene = Scene(report)
+    verdict = judge(summary, report.scores)
+    figures = known_figures(summary, report.scores)
+    views, data = viewer_data(scene)
+    write_contact_sheet(scene, verdict, folder / "qc.png")
+    write_page(
+        folder / "report.html",
+        "pair.html",
+        ("pixels.js", "slices.js", "viewer.js"),
+        fixed_name=report.name("fixed"),
+        moving_name=report.name("moving"),
+        verdict=verdict,
+        key_figures=key_figures(figures),
+        figures=figures,
+        views=views,
+        data=data,
+        tilt=round(tilt_degrees(grid)),
+        recentred=scene.recentred,
+        deformable=report.transform.field is not None,
+        has_labels=report.fixed_labels is not None or report.moving_labels is not None,
+        has_landmarks=report.fixed_points is not None or report.moving_points is not None,
+        legend=_legend(scene.volume_ratio),
+        strips=level_strips(scene),
+        stages=stage_cards(summary.get("stages", ()), grid.ndim),
+        notes=summary.get("notes", ()),
+        inputs=_inputs(report),
+        command=shell_command(summary.get("command") or ()),
+        preset=yaml.safe_dump(summary["preset"], sort_keys=False, allow_unicode=True) if summary.get("preset") else "",
+    )
+
+
+def _legend(volume_ratio: float) -> dict[str, Any]:
+    logs = [share * math.log(volume_ratio) for share in (-1, -0.5, 0, 0.5, 1)]
+    return {
+        "stops": ", ".join(f"rgb{colour}" for colour in colours.DIVERGING),
+        "ticks": [(f"{log:+.2f}" if log else "0", f"×{math.exp(log):.3g}") for log in logs],
+    }
+
+
+def _inputs(report: PairReport) -> list[dict[str, str]]:
+    grids = {"fixed": report.fixed.grid, "moving": report.moving.grid}
+    sources = {role: {} for role in grids} | report.summary.get("inputs", {})
+    rows = []
+    for role, source in sources.items():
+        row = {"role": role.replace("_", " "), "path": (source or {}).get("path") or "", "grid": ""}
+        if grid := grids.get(role):
+            spacing = dimensions(grid.spacing.tolist(), grid.ndim, ".3g")
+            row["grid"] = f"{dimensions(grid.shape, grid.ndim)} voxels of {spacing} mm"
+        rows.append(row)
+    return rows

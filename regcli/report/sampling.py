@@ -1,0 +1,105 @@
+"""From volumes to the bytes of a picture. Only the slices that are shown are sampled."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from regcli.core.arrays import Array, as_float32
+from regcli.core.grid import Grid
+from regcli.core.image import Image
+from regcli.core.interpolation import Interpolation, sample
+from regcli.core.pyramid import shrink_image
+from regcli.core.transform import Transform
+
+_SURVEYED_VOXELS = 100_000
+_FOREGROUND_GREY = 24
+_AIR_HU = -1024.0
+
+
+@dataclass(frozen=True)
+class Window:
+    """The values drawn as black and as white."""
+
+    low: float
+    high: float
+
+    @classmethod
+    def of(cls, values: Array) -> "Window":
+        """From robust extremes of a volume, leaving its background out of the upper one."""
+        known = _finite(survey(values))
+        if known.size == 0 or known.min() == known.max():  # a small object can slip through the survey
+            known = _finite(values)
+        if known.size == 0:
+            return cls(0.0, 1.0)
+        known = np.sort(known)
+        low = float(known[known.size // 200])
+        if low < _AIR_HU and np.mean(np.abs(known - _AIR_HU) < 100) > 0.02:
+            low = _AIR_HU  # a CT padded with a value below air
+        above = known[known > low]
+        if above.size:
+            return cls(low, float(above[above.size * 199 // 200]))
+        return cls(float(known[0]), low) if known[0] < low else cls(min(low, 0.0), max(low, 0.0) or 1.0)
+
+    def resembles(self, other: "Window") -> bool:
+        return abs(self.low - other.low) + abs(self.high - other.high) < 0.1 * (self.high - self.low)
+
+    def grey(self, values: Array) -> Array:
+        """Bytes; missing data is black."""
+        with np.errstate(all="ignore"):
+            scaled = np.subtract(values, self.low, dtype=np.float32)
+            scaled *= np.float32(255 / (self.high - self.low))
+            scaled += 0.5
+            return np.asarray(np.fmin(np.fmax(scaled, 0, out=scaled), 255, out=scaled).astype(np.uint8))
+
+
+def survey(values: Array) -> Array:
+    """An evenly thinned volume, enough for percentiles and extents."""
+    return values[tuple(slice(None, None, step) for step in _survey_steps(values.shape))]
+
+
+def foreground(values: Array, window: Window) -> Array:
+    """Which voxels of the survey stand out from the background."""
+    return window.grey(survey(values)) > _FOREGROUND_GREY
+
+
+def content_box(grid: Grid, surveyed: Array) -> Array:
+    """First and last indices of a box around what `foreground` found, with a margin. A single slice stays whole."""
+    shape = np.array(grid.shape)
+    box = np.array([(0, 0, 0), shape - 1])
+    if len(grid.axes) < 3 or not surveyed.any():
+        return box
+    for axis, step in enumerate(_survey_steps(grid.shape)):
+        profile = surveyed.sum(axis=tuple({0, 1, 2} - {axis}))
+        first, last = np.flatnonzero(profile > 0.01 * profile.max())[[0, -1]] * step
+        margin = step + round(0.05 * (last - first))
+        box[:, axis] = max(first - margin, 0), min(last + margin, shape[axis] - 1)
+    return box
+
+
+def displayable(image: Image, pixel_mm: float) -> Image:
+    """Converted once for the sampling kernel, and smoothed if pixels of this size would alias it."""
+    if pixel_mm > 2 * image.grid.finest_spacing:
+        return shrink_image(image, pixel_mm, "average")
+    return Image(as_float32(image.data), image.grid)
+
+
+def cut(image: Image, grid: Grid, transform: Transform | None = None, interpolation: Interpolation = "linear") -> Array:
+    """The float32 image at `transform` of each pixel; NaN where it has nothing."""
+    indices = (transform or Transform()).indices(grid, image.grid)
+    return sample(as_float32(image.data), indices, interpolation, np.nan)
+
+
+def cut_labels(labels: Image, grid: Grid, transform: Transform | None = None) -> Array:
+    """Bytes that differ where the labels do, whatever their ids; enough to draw outlines."""
+    values = sample(labels.data, (transform or Transform()).indices(grid, labels.grid), "nearest", 0)
+    values = np.nan_to_num(values)
+    return (np.searchsorted(np.unique(values), values) % 256).astype(np.uint8)
+
+
+def _survey_steps(shape: tuple[int, ...]) -> list[int]:
+    across = _SURVEYED_VOXELS ** (1 / max(sum(n > 1 for n in shape), 1))
+    return [max(round(n / across), 1) for n in shape]
+
+
+def _finite(values: Array) -> Array:
+    return np.asarray(values[np.isfinite(values)], np.float64)

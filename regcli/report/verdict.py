@@ -1,0 +1,116 @@
+"""A plain judgement of a result from its figures. It finds gross failures; it cannot prove a result right."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Literal
+
+Status = Literal["good", "check", "bad"]
+
+HEADLINES: dict[Status, str] = {
+    "bad": "Something went wrong",
+    "check": "Check this result",
+    "good": "No problems found",
+}
+_LEAST_OVERLAP, _LOW_OVERLAP = 0.2, 0.5
+_STRONG_SD_LOG_JACOBIAN = 0.75
+_SAME_DISTANCE, _SAME_DICE, _SAME_MM = 0.01, 0.005, 0.1
+
+
+@dataclass(frozen=True)
+class Reason:
+    status: Status
+    text: str
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """The gravest reason comes first."""
+
+    reasons: tuple[Reason, ...]
+
+    @property
+    def status(self) -> Status:
+        return self.reasons[0].status
+
+    @property
+    def headline(self) -> str:
+        return HEADLINES[self.status]
+
+
+def known_figures(summary: Mapping[str, Any], scores: Mapping[str, Any] | None = None) -> dict[str, Any]:
+    """result.json's quality, updated by `reg eval`'s scores, without what is missing or NaN."""
+    figures = {}
+    for source in (summary.get("quality") or {}, scores or {}):
+        figures |= {key: value for key, value in source.items() if _known(value)}
+    for when in ("before", "after"):
+        figures[when] = {name: value for name, value in figures.get(when, {}).items() if _known(value)}
+    return figures
+
+
+def judge(summary: Mapping[str, Any], scores: Mapping[str, Any] | None = None) -> Verdict:
+    """From result.json's content and, if there are any, `reg eval`'s scores."""
+    figures = known_figures(summary, scores)
+    found = [check(figures) for check in (_distance, _labels, _landmarks, _folds, _overlap, _strain)]
+    reasons = [reason for reason in found if reason] or [Reason("check", "There are no figures to judge by.")]
+    reasons += [Reason("check", str(warning)) for warning in summary.get("warnings") or ()]
+    return Verdict(tuple(sorted(reasons, key=lambda reason: list(HEADLINES).index(reason.status))))
+
+
+def _known(value: Any) -> bool:
+    return value is not None and not (isinstance(value, float) and not math.isfinite(value))
+
+
+def _distance(figures: dict[str, Any]) -> Reason | None:
+    name = figures.get("distance")
+    if name not in figures["before"] or name not in figures["after"]:
+        return None
+    before, after = figures["before"][name], figures["after"][name]
+    change = f"from {before:.3g} to {after:.3g}"
+    if abs(after - before) <= _SAME_DISTANCE * abs(before) + 1e-4:
+        return Reason("good", f"The images match as well as before: the {name} distance stayed at {after:.3g}.")
+    if after < before:
+        return Reason("good", f"The images match better: the {name} distance fell {change}.")
+    return Reason("check", f"The images match less well than before: the {name} distance rose {change}.")
+
+
+def _labels(figures: dict[str, Any]) -> Reason | None:
+    if "dice" not in figures or "dice_before" not in figures:
+        return None
+    before, after = figures["dice_before"], figures["dice"]
+    status: Status = "check" if after < before - _SAME_DICE else "good"
+    return Reason(status, f"The labels' mean Dice went from {before:.3f} to {after:.3f}.")
+
+
+def _landmarks(figures: dict[str, Any]) -> Reason | None:
+    if "tre_mm" not in figures or "tre_before_mm" not in figures:
+        return None
+    before, after = figures["tre_before_mm"], figures["tre_mm"]
+    status: Status = "check" if after > before + _SAME_MM else "good"
+    return Reason(status, f"The mean landmark error went from {before:.2f} to {after:.2f} mm.")
+
+
+def _folds(figures: dict[str, Any]) -> Reason | None:
+    if "folded_cells" not in figures:
+        return None
+    count = figures["folded_cells"]
+    if count:
+        return Reason("bad", f"Space is folded in {count:,} cell{'s' * (count > 1)}, where the map has no inverse.")
+    return Reason("good", "Space is not folded anywhere.")
+
+
+def _overlap(figures: dict[str, Any]) -> Reason | None:
+    if "overlap" not in figures:
+        return None
+    overlap = figures["overlap"]
+    if overlap < _LOW_OVERLAP:
+        status: Status = "bad" if overlap < _LEAST_OVERLAP else "check"
+        return Reason(status, f"Only {overlap:.0%} of the smaller image's foreground is covered by the other.")
+    return Reason("good", f"{overlap:.0%} of the smaller image's foreground is covered by the other.")
+
+
+def _strain(figures: dict[str, Any]) -> Reason | None:
+    spread = figures.get("sd_log_jacobian", 0)
+    if spread <= _STRONG_SD_LOG_JACOBIAN:
+        return None
+    return Reason("check", f"The deformation is unusually strong: the log Jacobian has an SD of {spread:.2f}.")

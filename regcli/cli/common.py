@@ -72,6 +72,15 @@ def complete_preset(ctx: click.Context, parameter: click.Parameter, incomplete: 
     return names or [CompletionItem(incomplete, type="file")]
 
 
+set_option = click.option(
+    "--set",
+    "overrides",
+    metavar="KEY=VALUE",
+    multiple=True,
+    help="Change one value of the preset, such as stages.1.regularizer.alpha=0.5. Repeatable.",
+)
+
+
 def preset_options(default: str | None = "default") -> Callable[[Function], Function]:
     """`--preset` and `--set`, passed as `preset` and `overrides`."""
     return options(
@@ -83,13 +92,7 @@ def preset_options(default: str | None = "default") -> Callable[[Function], Func
             shell_complete=complete_preset,
             help="A preset that `reg presets` lists, or a YAML file.",
         ),
-        click.option(
-            "--set",
-            "overrides",
-            metavar="KEY=VALUE",
-            multiple=True,
-            help="Change one value of the preset, such as stages.1.regularizer.alpha=0.5. Repeatable.",
-        ),
+        set_option,
     )
 
 

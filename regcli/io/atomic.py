@@ -11,13 +11,13 @@ _KEPT_NAME_LENGTH = 50  # enough for any suffix, and within every file system's 
 
 
 @contextmanager
-def replacing(path: Path | str) -> Iterator[Path]:
-    """Yield a hidden neighbour of `path` with the same suffix; it becomes `path` if the block succeeds."""
+def replacing(path: Path | str, suffix: str = "") -> Iterator[Path]:
+    """Yield a hidden neighbour of `path` that ends like it, or in `suffix`; it becomes `path` on success."""
     path = Path(path)
     target = Path(os.path.realpath(path))  # write through a link instead of replacing it
     if target.exists() and not target.is_file():
         raise InputError(f"{path} exists and is not an ordinary file. Choose another output name.")
-    temporary = target.with_name(f".reg-{os.urandom(4).hex()}-{path.name[-_KEPT_NAME_LENGTH:]}")
+    temporary = target.with_name(f".reg-{os.urandom(4).hex()}-{path.name[-_KEPT_NAME_LENGTH:]}{suffix}")
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
         temporary.touch(exist_ok=False)

@@ -34,7 +34,20 @@ def open_decompressed(path: Path) -> BufferedIOBase:
     return cast(BufferedIOBase, igzip.open(path)) if is_gzip(path) else path.open("rb")
 
 
-def write_gzip(path: Path, parts: Sequence[memoryview]) -> None:
+def capacity(path: Path) -> int:
+    """The most bytes that the file could yield."""
+    return path.stat().st_size * (LARGEST_DEFLATE_RATIO if is_gzip(path) else 1)
+
+
+def write_parts(path: Path, parts: Sequence[memoryview], compress: bool) -> None:
+    if compress:
+        _write_gzip(path, parts)
+        return
+    with path.open("wb") as file:
+        file.writelines(parts)
+
+
+def _write_gzip(path: Path, parts: Sequence[memoryview]) -> None:
     """Chunks are deflated apart and end on byte boundaries, so they join up whatever the thread count."""
     chunks = [part[start : start + _CHUNK] for part in parts for start in range(0, len(part), _CHUNK)]
     checksum = 0

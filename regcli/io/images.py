@@ -1,7 +1,10 @@
 """Reading and writing images in any format. A format's module, and its library, is imported only when needed."""
 
+import importlib
+import stat
 from dataclasses import replace
 from pathlib import Path
+from types import ModuleType
 
 import numpy as np
 
@@ -10,14 +13,29 @@ from regcli.errors import InputError
 from regcli.io import nifti, sources
 from regcli.io.scans import Header, OpenScan, Scan, damaged, reading
 
-__all__ = ["Header", "Scan", "read_header", "read_image", "read_scan", "source_files", "write_image"]
+WRITABLE_SUFFIXES = (".nii.gz", ".nii", ".mgz", ".mgh", ".nrrd", ".mha", ".png", ".tif", ".tiff")
+_MODULES = {
+    "nifti": "nifti",
+    "dicom": "dicom",
+    "analyze": "nibabel_formats",
+    "mgh": "nibabel_formats",
+    "nrrd": "itk_formats",
+    "metaimage": "itk_formats",
+    "picture": "itk_formats",
+}
 
 
 def source_files(path: Path | str) -> tuple[Path, ...]:
     """Every file whose bytes can change what is read from `path`."""
     path = Path(path)
     with reading(path):
-        path.stat()
+        kind = _format_of(path)
+        if kind == "dicom":
+            return sources.dicom_files(path)
+        if kind == "analyze":
+            return tuple(sources.analyze_files(path).values())
+        if kind in ("nrrd", "metaimage"):
+            return tuple(dict.fromkeys((path, sources.detached_data(path) or path)))
         return tuple(dict.fromkeys(sources.header_and_data(path)))
 
 
@@ -37,8 +55,9 @@ def read_image(path: Path | str, series: str | None = None) -> tuple[Image, Head
     with reading(Path(path)):
         opened = _open(Path(path), series)
         if opened.header.frames > 1:
+            detail = " at the same slice position, not a volume" * (opened.header.grid.shape[0] == 1)
             raise InputError(
-                f"{path} is 4D, with {opened.header.frames} frames. "
+                f"{path} is 4D, with {opened.header.frames} frames{detail}. "
                 "Use `reg series` to align its frames, or give one frame of it."
             )
         scan = _read(Path(path), opened)
@@ -48,15 +67,53 @@ def read_image(path: Path | str, series: str | None = None) -> tuple[Image, Head
 
 def write_image(path: Path | str, content: Image | Series) -> None:
     """Write whole or not at all, in the format that the suffix names. No value is ever changed."""
+    path = Path(path)
+    check_writable_suffix(path)
     dtype = content.data.dtype.newbyteorder("=")
     dtype = {"?": np.dtype(np.uint8), "e": np.dtype(np.float32)}.get(dtype.char, dtype)
-    nifti.write(Path(path), replace(content, data=content.data.astype(dtype, copy=False)))
+    _module(str(sources.format_by_suffix(path))).write(
+        path, replace(content, data=content.data.astype(dtype, copy=False))
+    )
+
+
+def check_writable_suffix(path: Path) -> None:
+    """JPEG would change values, and a header with a separate data file cannot be replaced in one step."""
+    if not path.name.lower().endswith(WRITABLE_SUFFIXES):
+        raise InputError(f"{path} does not name a format that reg writes. End it in {', '.join(WRITABLE_SUFFIXES)}.")
+
+
+def _module(kind: str) -> ModuleType:
+    return importlib.import_module(f"regcli.io.{_MODULES[kind]}")
+
+
+def _format_of(path: Path) -> str:
+    if stat.S_ISDIR(path.stat().st_mode):
+        return "dicom"
+    if not path.is_file():
+        raise InputError(f"{path} is a pipe or a device, not an ordinary file. Save the image to a file first.")
+    if path.stat().st_size == 0:
+        raise damaged(path, "it is empty")
+    if sources.claims_dicom(path):
+        return "dicom"
+    kind = sources.format_by_suffix(path)
+    if kind == "pair":
+        return "nifti" if nifti.is_nifti(path) else "analyze"
+    if kind is None and sources.is_dicom(path):
+        return "dicom"
+    if kind is None and not nifti.is_nifti(path):
+        raise InputError(
+            f"{path} is not in an image format that reg reads. "
+            "Give NIfTI, DICOM, Analyze, MGZ, NRRD, MetaImage, PNG, TIFF, JPEG or BMP."
+        )
+    return kind or "nifti"
 
 
 def _open(path: Path, series: str | None) -> OpenScan:
-    if path.stat().st_size == 0:
-        raise damaged(path, "it is empty")
-    return nifti.open_scan(path)
+    kind = _format_of(path)
+    if series is not None and kind != "dicom":
+        raise InputError(f"{path} is not DICOM, so it has no series {series!r} to choose. Leave the series option out.")
+    opened: OpenScan = _module(kind).open_scan(*((path, series) if kind == "dicom" else (path,)))
+    return opened
 
 
 def _read(path: Path, opened: OpenScan) -> Scan:

@@ -16,7 +16,17 @@ from regcli.errors import InputError
 from regcli.io import compression
 from regcli.io.atomic import replacing
 from regcli.io.nifti_header import LONGEST_HEADER, Record, new_record, parse_record, read_grid, store_grid
-from regcli.io.scans import COLOUR_NOTE, Header, OpenScan, damaged, luminance, reading, require_plausible_size
+from regcli.io.scans import (
+    COLOUR_NOTE,
+    COMPLEX_NOTE,
+    Header,
+    OpenScan,
+    about,
+    damaged,
+    luminance,
+    reading,
+    require_plausible_size,
+)
 from regcli.io.sources import header_and_data
 
 _REAL_TYPES = {2: "u1", 4: "i2", 8: "i4", 16: "f4", 64: "f8", 256: "i1", 512: "u2", 768: "u4", 1024: "i8", 1280: "u8"}
@@ -36,6 +46,7 @@ class VectorFile:
     intent_name: str
     dims: tuple[int, ...]
     warnings: tuple[str, ...]
+    intent_p1: float
 
 
 def is_nifti(path: Path) -> bool:
@@ -52,7 +63,7 @@ def open_scan(path: Path) -> OpenScan:
     if stored.shape:
         warnings.append(COLOUR_NOTE)
     if stored.kind == "c":
-        warnings.append("holds complex numbers; their magnitude is used.")
+        warnings.append(COMPLEX_NOTE)
     time_step = float(record["pixdim"][4]) * _SECONDS_PER_UNIT.get(record["xyzt_units"] & _TIME_BITS, 0.0)
     header = Header(
         grid,
@@ -60,7 +71,7 @@ def open_scan(path: Path) -> OpenScan:
         _real_values(record, np.empty(0, stored)).dtype,
         "NIfTI-" + record["magic"][2:3].decode(),
         tuple(dict.fromkeys(header_and_data(path))),
-        tuple(f"{path} {warning}" for warning in warnings),
+        about(path, warnings),
         time_step if frames > 1 and 0 < time_step < math.inf else 0.0,
         components,
     )
@@ -83,7 +94,9 @@ def read_vectors(path: Path | str) -> VectorFile:
     if len(vectors) == 2:
         vectors = np.concatenate([vectors, np.zeros_like(vectors[:1])])
     name = record["intent_name"].split(b"\0")[0].decode("ascii", "replace")
-    return VectorFile(vectors, grid, int(record["intent_code"]), name, dims, tuple(f"{path} {w}" for w in warnings))
+    return VectorFile(
+        vectors, grid, int(record["intent_code"]), name, dims, about(path, warnings), float(record["intent_p1"])
+    )
 
 
 def write(path: Path, content: Image | Series) -> None:
@@ -97,23 +110,30 @@ def write(path: Path, content: Image | Series) -> None:
     _write(path, record, content.data)
 
 
-def write_vectors(path: Path | str, vectors: Array, grid: Grid, intent_code: int = 1007, intent_name: str = "") -> None:
-    """Store (3, *grid.shape) values as float32 of shape (X, Y, Z, 1, 3), or (X, Y, 1, 1, 2) on a 2D grid."""
-    record = new_record((*grid.shape[::-1], 1, grid.ndim))
+def write_vectors(
+    path: Path | str,
+    vectors: Array,
+    grid: Grid,
+    intent_code: int = 1007,
+    intent_name: str = "",
+    fourth_axis: bool = False,
+) -> None:
+    """Store (3, *grid.shape) values as float32 of shape (X, Y, Z, 1, 3), or (X, Y, 1, 1, 2) on a 2D grid.
+
+    With `fourth_axis` the shape is (X, Y, Z, 3), as FSL has it.
+    """
+    components = (3,) if fourth_axis else (1, grid.ndim)
+    record = new_record((*grid.shape[::-1], *components))
     store_grid(record, grid)
     record["intent_code"], record["intent_name"] = intent_code, intent_name.encode("ascii")
-    _write(Path(path), record, np.asarray(vectors[: grid.ndim], np.float32))
+    _write(Path(path), record, np.asarray(vectors[: components[-1]], np.float32))
 
 
 def _write(path: Path, record: Record, data: Array) -> None:
     record["datatype"], record["bitpix"] = _CODES[data.dtype], 8 * data.itemsize
     parts = [memoryview(record.tobytes() + bytes(4)), np.ascontiguousarray(data).data.cast("B")]
     with replacing(path) as temporary:
-        if path.suffix.lower() == ".gz":
-            compression.write_gzip(temporary, parts)
-        else:
-            with temporary.open("wb") as file:
-                file.writelines(parts)
+        compression.write_parts(temporary, parts, path.suffix.lower() == ".gz")
 
 
 @contextmanager
@@ -143,7 +163,7 @@ def _checked_record(path: Path) -> tuple[Record, tuple[int, ...]]:
         raise damaged(header_file, f"its header puts the voxels at byte {record['vox_offset']}")
     # Some scanners write 0 for an unused time axis.
     dims = tuple(int(n or axis >= 3) for axis, n in enumerate(record["dim"][1 : record["dim"][0] + 1]))
-    capacity = data_file.stat().st_size * (compression.LARGEST_DEFLATE_RATIO if compression.is_gzip(data_file) else 1)
+    capacity = compression.capacity(data_file)
     require_plausible_size(data_file, dims, np.dtype(_TYPES[record["datatype"]]).itemsize, capacity - _offset(record))
     return record, dims
 

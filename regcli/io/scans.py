@@ -1,5 +1,6 @@
 """What every image format's reader returns, and the checks and conversions they share."""
 
+import math
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -16,13 +17,45 @@ from regcli.errors import InputError
 
 RAS_TO_LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
 COLOUR_NOTE = "is in colour; its luminance is used."
+COMPLEX_NOTE = "holds complex numbers; their magnitude is used."
 _LUMINANCE_WEIGHTS = (0.2126, 0.7152, 0.0722)  # ITU-R BT.709
 _REVERSED_AXES = [2, 1, 0, 3]
 
 
 @dataclass(frozen=True)
+class SeriesEntry:
+    """One choice in a DICOM folder. `id` selects it; `plane` is empty for pictures without a position."""
+
+    id: str
+    modality: str
+    description: str
+    plane: str
+    columns: int
+    rows: int
+    images: int
+    localizer: bool
+
+    @property
+    def summary(self) -> str:
+        size = f"{self.images} image{'s' * (self.images > 1)} of {self.columns} × {self.rows}"
+        parts = (f"{self.modality} {self.description}".strip(), self.plane, size, "localizer" * self.localizer)
+        return ", ".join(filter(None, parts))
+
+
+class SeveralSeriesError(InputError):
+    """The user has to choose among `all_series`."""
+
+    def __init__(self, message: str, all_series: tuple[SeriesEntry, ...] = ()) -> None:
+        super().__init__(message)
+        self.all_series = all_series
+
+
+@dataclass(frozen=True)
 class Header:
-    """`dtype` is the type of the voxels once read. `components` exceeds 1 for a vector image."""
+    """`dtype` is the type of the voxels once read. `components` exceeds 1 for a vector image.
+
+    For DICOM, `series` is the id of the one that is read, and `all_series` lists those around it too.
+    """
 
     grid: Grid
     frames: int
@@ -32,6 +65,8 @@ class Header:
     warnings: tuple[str, ...] = ()
     time_step: float = 0.0
     components: int = 1
+    series: str | None = None
+    all_series: tuple[SeriesEntry, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -46,6 +81,11 @@ class OpenScan:
 
     header: Header
     read_voxels: Callable[[], Array]
+
+
+def about(path: Path, remarks: list[str]) -> tuple[str, ...]:
+    """Warnings, from the ends of sentences that begin with the file's name."""
+    return tuple(f"{path} {remark}" for remark in remarks)
 
 
 def damaged(path: Path, cause: str) -> InputError:
@@ -66,11 +106,20 @@ def reading(path: Path) -> Iterator[None]:
         raise InputError(f"{path} does not fit in memory. Crop or downsample it, or allow more memory.") from error
 
 
+@contextmanager
+def parsing(path: Path, cause: str) -> Iterator[None]:
+    """Other libraries' parsers raise all kinds of exception on a damaged file."""
+    try:
+        yield
+    except (InputError, MemoryError, PermissionError):
+        raise
+    except Exception as error:
+        raise damaged(path, cause) from error
+
+
 def require_plausible_size(path: Path, shape: tuple[int, ...], itemsize: int, available: int | None = None) -> None:
     """Refuse a header before anything is allocated for it; the file cannot hold more than `available` bytes."""
-    claimed = itemsize
-    for length in shape:
-        claimed *= int(length)
+    claimed = itemsize * math.prod(map(int, shape))
     size = " × ".join(map(str, shape))
     if min(shape) < 1:
         raise damaged(path, f"its header gives a size of {size}, which holds no voxels")
@@ -128,15 +177,9 @@ def luminance(channels: Array) -> Array:
     return np.asarray(green + _LUMINANCE_WEIGHTS[0] * (red - green) + _LUMINANCE_WEIGHTS[2] * (blue - green))
 
 
-def in_exact_type(path: Path, data: Array, types: tuple[type, ...], format_name: str) -> Array:
-    """`data` if a format has its type; otherwise in the first of `types` that changes no value."""
-    if data.dtype in types:
-        return data
-    for dtype in types:
-        with np.errstate(invalid="ignore", over="ignore"):
-            converted: Array = data.astype(dtype)
-            if np.array_equal(converted, data, equal_nan=True) and np.array_equal(
-                converted.astype(data.dtype), data, equal_nan=True
-            ):
-                return converted
-    raise InputError(f"{path}: {format_name} cannot hold these {data.dtype} values exactly. Write .nii.gz instead.")
+def require_type(path: Path, data: Array, format_name: str, types: tuple[str, ...]) -> None:
+    if data.dtype.name not in types:
+        raise InputError(
+            f"{path}: {format_name} cannot hold {data.dtype.name} values, only {', '.join(types)}. "
+            "Write .nii.gz instead."
+        )

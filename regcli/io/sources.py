@@ -35,6 +35,13 @@ def header_and_data(path: Path) -> tuple[Path, Path]:
     raise InputError(f"{path} is half of a pair, and {parts[1]}{wanted} is missing. Keep both in one folder.")
 
 
+def analyze_files(path: Path) -> dict[str, Path]:
+    """A pair's files by role, with the matrix file that SPM may have left beside them."""
+    header, data = header_and_data(path)
+    matrix = header.with_name(header.name[: header.name.lower().rindex(".hdr")] + ".mat")
+    return {"header": header, "image": data} | ({"mat": matrix} if matrix.is_file() else {})
+
+
 def text_header(path: Path) -> dict[str, str]:
     """The fields of a NRRD or MetaImage header, by lower-case name without spaces."""
     with path.open("rb") as file:
@@ -60,11 +67,16 @@ def detached_data(path: Path) -> Path | None:
     return path.parent / name
 
 
-def is_dicom(path: Path) -> bool:
-    """By the marker after the preamble or, in old files without one, by a first tag of group 2 or 8."""
+def claims_dicom(path: Path) -> bool:
+    """By the marker after the preamble, or by a suffix that only DICOM has."""
     with path.open("rb") as file:
-        start = file.read(132)
-    return start[128:] == b"DICM" or (start[:2] in (b"\x02\x00", b"\x08\x00") and start[3:4] == b"\x00")
+        return file.read(132)[128:] == b"DICM" or path.suffix.lower() in (".dcm", ".ima")
+
+
+def is_dicom(path: Path) -> bool:
+    """Old files have no preamble, and begin with a tag of group 2 or 8."""
+    with path.open("rb") as file:
+        return file.read(2) in (b"\x02\x00", b"\x08\x00") or claims_dicom(path)
 
 
 def dicom_files(path: Path) -> tuple[Path, ...]:
@@ -79,4 +91,4 @@ def dicom_files(path: Path) -> tuple[Path, ...]:
 
 
 def _is_visible_dicom(path: Path) -> bool:
-    return not path.name.startswith(".") and path.is_file() and os.access(path, os.R_OK) and is_dicom(path)
+    return not path.name.startswith(".") and path.is_file() and is_dicom(path)

@@ -112,3 +112,10 @@ threads_option = click.option(
     expose_value=False,
     help="By default, what affinity, cgroups, SLURM and OMP_NUM_THREADS allow. It never changes a result.",
 )
+
+
+def announce_compilation(out: Output) -> None:
+    """Explain the wait if a kernel has to be compiled. This loads numba, so call it only where kernels will run."""
+    from regcli.core.kernel import on_first_compilation
+
+    on_first_compilation(lambda: out.note("Compiling kernels for this machine. This happens once, and takes a while."))

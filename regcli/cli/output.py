@@ -1,6 +1,5 @@
 """Everything a command prints. Results go to stdout; progress, warnings and errors go to stderr."""
 
-import math
 import os
 import re
 import sys
@@ -9,6 +8,8 @@ from contextlib import suppress
 from typing import Any, TextIO
 
 import click
+
+from regcli.io.plain_data import plain
 
 # Control characters other than the line feed, lone surrogates from undecodable names, and direction overrides.
 _UNPRINTABLE = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f\ud800-\udfff\u202a-\u202e\u2066-\u2069]")
@@ -82,26 +83,13 @@ class Output:
         if self.json and document is not None:
             import json
 
-            _write(sys.stdout, json.dumps(_plain(document), indent=2, allow_nan=False))
+            _write(sys.stdout, json.dumps(plain(document), indent=2, allow_nan=False))
 
     def fail(self, message: str, status: int) -> None:
         _tell("error: ", message, "red")
         self.document({**(self._document or {}), "error": message, "exit_status": status})
         with suppress(OSError):
             self.finish()
-
-
-def _plain(value: Any) -> Any:
-    """Strict JSON: NaN and Inf become null."""
-    if hasattr(value, "tolist"):
-        value = value.tolist()
-    if isinstance(value, dict):
-        return {str(key): _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    if isinstance(value, float) and not math.isfinite(value):
-        return None
-    return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
 def _coloured(stream: TextIO | None) -> bool:

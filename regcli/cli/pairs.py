@@ -1,0 +1,101 @@
+"""The options, progress and closing summary that `reg run` and `reg multilevel` share."""
+
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from regcli.cli.common import PATH, announce_compilation, options, preset_options, threads_option
+from regcli.cli.output import Output
+from regcli.errors import RegError
+
+if TYPE_CHECKING:
+    from regcli.core.history import Observer
+    from regcli.workflows.folder import Produced
+
+
+def _per_side(name: str, help: str, **settings: Any) -> Any:
+    return options(
+        *(click.option(f"--{side}-{name}", help=help.format(side=side), **settings) for side in ("fixed", "moving"))
+    )
+
+
+pair_options = options(
+    click.option("-o", "--output", type=PATH, metavar="DIR", required=True, help="The result folder."),
+    preset_options(),
+    _per_side("mask", "Use the {side} image only where this is nonzero. Any grid.", type=PATH, metavar="FILE"),
+    _per_side("points", "Landmarks in the {side} image: CSV in LPS mm, or Slicer markups.", type=PATH, metavar="FILE"),
+    click.option("--ras", is_flag=True, help="The x,y,z of CSV point files are RAS."),
+    _per_side("channel", "A further {side} contrast. Repeatable.", type=PATH, metavar="FILE", multiple=True),
+    _per_side("series", "Which series of a {side} DICOM folder; `reg info` lists them.", metavar="SERIES"),
+    click.option("--initial", type=PATH, metavar="TRANSFORM", help="Start from a result folder or a transform file."),
+    click.option("--inverse", is_flag=True, help="Also write inverse_field.nii.gz, on the moving grid."),
+    click.option("--no-report", is_flag=True, help="Write neither report.html nor qc.png."),
+    click.option("--strict", is_flag=True, help="Exit with status 1 if the registration probably failed."),
+    threads_option,
+    click.option("--force", is_flag=True, help="Do the work even if the folder is up to date."),
+)
+
+
+def register_pair(out: Output, given: dict[str, Any], keep_levels: bool) -> None:
+    """`given` has `fixed`, `moving` and the values of `pair_options`."""
+    from regcli.pipeline.presets import load_preset
+
+    preset = load_preset(given["preset"], given["overrides"])
+
+    from regcli.workflows.job import Extras, PairJob, SideFiles
+    from regcli.workflows.pair import run_pair
+
+    fixed, moving = (
+        SideFiles(given[side], *(given[f"{side}_{name}"] for name in ("series", "channel", "mask", "points")))
+        for side in ("fixed", "moving")
+    )
+    extras = Extras(given["inverse"], not given["no_report"], keep_levels)
+    job = PairJob(fixed, moving, given["output"], preset, given["initial"], given["ras"], extras, tuple(out.command))
+    with ExitStack() as cleanup:
+        produced = run_pair(job, force=given["force"], tell=out.note, observe=lambda: _observer(out, cleanup))
+    if tell_outcome(out, produced, job.output):
+        _summarize(out, produced.record, job.output)
+    if given["strict"] and (signs := produced.record["quality"]["failure_signs"]):
+        raise RegError(f"{job.output}: {' '.join(signs)} The result was kept; check it, and try --initial or a mask.")
+
+
+def tell_outcome(out: Output, produced: "Produced", folder: Path) -> bool:
+    """The document, the warnings, and a word if there was nothing to do. Returns whether work was done."""
+    out.document({"output": folder, "up_to_date": produced.up_to_date, **produced.record})
+    for warning in produced.record["warnings"]:
+        out.warn(warning)
+    if produced.up_to_date:
+        (out.note if out.json else out.say)(f"{folder} is up to date; --force redoes it.")
+    return not produced.up_to_date
+
+
+def _observer(out: Output, cleanup: ExitStack) -> "Observer | None":
+    announce_compilation(out)
+    if not out.shows_progress:
+        return None
+    from regcli.cli.progress import LevelBars
+
+    bars = LevelBars()
+    cleanup.callback(bars.close)
+    return bars
+
+
+def _summarize(out: Output, record: dict[str, Any], folder: Path) -> None:
+    quality = record["quality"]
+    name = quality["distance"]
+    before, after = (
+        "none" if side[name] is None else f"{side[name]:.4g}" for side in (quality["before"], quality["after"])
+    )
+    methods = ", ".join(stage["method"] for stage in record["preset"]["stages"])
+    out.say(f"Registered in {record['seconds']:.1f} s: {methods}.")
+    out.say(f"  Distance   {name} {before} -> {after} (lower is better)")
+    if "tre_mm" in quality:
+        out.say(f"  Landmarks  {quality['tre_before_mm']:.2f} -> {quality['tre_mm']:.2f} mm apart on average")
+    folds = f"{quality['folded_cells']:,}" if quality["folded_cells"] else "no"
+    out.say(f"  Jacobian   {quality['jacobian_min']:.3g} to {quality['jacobian_max']:.3g}, {folds} folded cells")
+    for number, note in enumerate(record["notes"]):
+        out.say(f"  {'' if number else 'Notes':<11}{note}")
+    files = dict.fromkeys("".join(name.partition("/")[:2]) for name in record["files"])
+    out.say(f"  Files      {folder}: {' '.join(files)} result.json")

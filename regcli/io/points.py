@@ -15,7 +15,7 @@ from regcli.io.markups import RAS_SIGNS
 from regcli.io.tables import Table, parse_number, read_table, write_csv
 from regcli.io.text import read_text
 
-POINT_SUFFIXES = (".csv", ".tsv", ".txt", ".fcsv", ".json")
+WRITTEN_SUFFIXES = (".csv", ".fcsv", ".json")
 
 # Columns l,p,s and r,a,s are what Slicer exports, and they state the coordinate system.
 _AXIS_COLUMNS = [tuple(axis + unit for axis in axes) for axes in ("xyz", "lps", "ras") for unit in ("", "_mm")]
@@ -25,7 +25,7 @@ _FARTHEST_MM = 1e12
 
 @dataclass(frozen=True, eq=False)
 class PointFile:
-    """`coordinates` has shape (n, 3) in LPS mm, with z = 0 in 2D. `names` has an entry per point, which may be empty."""
+    """`coordinates` has shape (n, 3) in LPS mm, with z = 0 in 2D. A point's name may be empty."""
 
     coordinates: Array
     ndim: int
@@ -37,7 +37,7 @@ class PointFile:
 
 
 def is_point_file(path: str | Path) -> bool:
-    return Path(path).suffix.lower() in POINT_SUFFIXES
+    return Path(path).suffix.lower() in (*WRITTEN_SUFFIXES, ".tsv", ".txt")
 
 
 def read_points(path: str | Path, ras: bool = False, ndim: int | None = None) -> PointFile:
@@ -59,6 +59,20 @@ def read_points(path: str | Path, ras: bool = False, ndim: int | None = None) ->
     if not (np.abs(points.coordinates) < _FARTHEST_MM).all():
         raise InputError(f"{path}: a coordinate is infinite, undefined or absurdly large. Correct or remove the point.")
     return points if ndim is None else _with_dimension(points, ndim, path)
+
+
+def read_point_pair(fixed: Path, moving: Path, ras: bool, ndim: int) -> tuple[PointFile, PointFile]:
+    """Two files whose rows correspond."""
+    first, second = read_points(fixed, ras, ndim), read_points(moving, ras, ndim)
+    if len(first.names) != len(second.names):
+        raise InputError(
+            f"{fixed} has {len(first.names)} points and {moving} has {len(second.names)}. "
+            "List the same points in the same order."
+        )
+    if first.names != second.names and sorted(first.names) == sorted(second.names):
+        notice = f"{moving}: names the same points as {fixed} in another order. They are paired by row, not by name."
+        second = replace(second, warnings=(*second.warnings, notice))
+    return first, second
 
 
 def write_points(path: str | Path, points: PointFile, ras: bool = False) -> None:
@@ -94,7 +108,14 @@ def _axis_columns(table: Table) -> tuple[str, ...]:
     if any(table.headings):
         for columns in _AXIS_COLUMNS:
             if set(columns[:2]) <= set(table.columns):
-                return columns if columns[2] in table.columns else columns[:2]
+                if columns[2] in table.columns:
+                    return columns
+                for column, heading in zip(table.columns, table.headings, strict=True):
+                    if column.split("_")[0] == columns[2][0]:
+                        raise InputError(
+                            f"{table.path}: column {heading!r} is named unlike the other two. Use x,y,z in mm."
+                        )
+                return columns[:2]
         raise InputError(f"{table.path}: has no columns x and y. Name the columns x,y or x,y,z.")
     named = any(row.cells["1"] and parse_number(row.cells["1"]) is None for row in table.rows[:1])
     columns = table.columns[named:]

@@ -8,6 +8,7 @@ import unicodedata
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from numbers import Real
 from pathlib import Path
 
 from regcli.errors import InputError
@@ -137,7 +138,7 @@ def write_csv(
 
 
 def _safe_cell(value: object) -> object:
-    if isinstance(value, int | float):
+    if isinstance(value, Real):
         return value if math.isfinite(value) else ""
     text = "" if value is None else str(value).replace("\r", " ")
     return "'" + text if text.lstrip(" ").startswith(_FORMULA_STARTS) and parse_number(text) is None else text

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -12,13 +13,12 @@ from regcli.core.arrays import Array
 from regcli.core.grid import Grid
 from regcli.core.transform import Transform
 from regcli.errors import InputError
-from regcli.io.images import source_files
+from regcli.io.images import read_header, source_files
 from regcli.io.nifti import read_vectors
 from regcli.io.text import read_text
 from regcli.io.transforms import StoredTransform, itk, read_transform
 from regcli.io.transforms.stored import checked_vectors
-
-NEWEST_FORMAT_VERSION = 1
+from regcli.workflows.record import FORMAT_VERSION, RECORD, read_record
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,10 +45,12 @@ class Result:
 
     @property
     def files(self) -> list[Path]:
-        """What must not be overwritten."""
+        """What must not be overwritten: the result, and what it was made from."""
         if not self.summary:
-            return list(source_files(self.path))
-        return [self.path / name for name in ("result.json", "field.nii.gz", "affine.tfm", "inverse_field.nii.gz")]
+            return [self.path]
+        names = (RECORD, "field.nii.gz", "affine.tfm", "inverse_field.nii.gz", "warped.nii.gz", "jacobian.nii.gz")
+        entries = self.summary.get("inputs", {}).values()
+        return [self.path / name for name in names] + [Path(entry["path"]) for entry in entries if entry.get("path")]
 
     def displacement(self, grid: Grid) -> Array:
         """On the file's own grid, exactly the stored values."""
@@ -65,11 +67,17 @@ class Result:
         undo = np.linalg.inv(self.transform.affine)
         return Transform.from_displacement(checked_vectors(path, file.vectors), file.grid, undo)
 
-    def require_dimension(self, grid: Grid, path: Path) -> None:
-        if grid.ndim != self.ndim:
-            raise InputError(
-                f"{path}: is {grid.ndim}D, but {self.path} is {self.ndim}D. Check that they belong together."
-            )
+    def require_dimension(self, ndim: int, path: Path | None) -> None:
+        if ndim != self.ndim:
+            raise InputError(f"{path}: is {ndim}D, but {self.path} is {self.ndim}D. Check that they belong together.")
+
+
+def is_result_folder(path: Path) -> bool:
+    return (path / RECORD).is_file() or path.name == RECORD
+
+
+def optional_grid(path: Path | None) -> Grid | None:
+    return None if path is None else read_header(path).grid
 
 
 def open_result(
@@ -77,7 +85,7 @@ def open_result(
 ) -> Result:
     """`fixed` and `moving` take the place of the grids that the result holds. A folder needs nothing outside itself."""
     path = Path(path)
-    if path.name == "result.json":
+    if path.name == RECORD:
         path = path.parent
     if not path.is_dir():
         stored = read_transform(path, format, fixed, moving)
@@ -93,14 +101,19 @@ def open_result(
         )
     if _is_rounding(stored):
         stored = replace(stored, transform=Transform(affine))
-    return Result(path, stored, fixed or own_fixed, moving or own_moving, summary)
+    return Result(path, stored, fixed or stored.grid, moving or own_moving, summary)
 
 
-def protect_inputs(output: Path, inputs: Iterable[Path]) -> None:
-    """Refuse an output that is one of the inputs under any name."""
-    for path in inputs:
-        if output.exists() and path.exists() and output.samefile(path):
-            raise InputError(f"{output}: is an input of this command and would be lost. Choose another output name.")
+def protect_inputs(output: Path, inputs: Iterable[Path | None]) -> None:
+    """Refuse an output that is, under any name, one of the inputs or a file that belongs to one."""
+    if not output.exists():
+        return
+    for path in filter(None, inputs):
+        files = [path]
+        with suppress(InputError):  # only images span several files
+            files += source_files(path)
+        if any(file.exists() and output.samefile(file) for file in files):
+            raise InputError(f"{output}: is an input or part of the result, and would be lost. Choose another name.")
 
 
 def _is_rounding(stored: StoredTransform) -> bool:
@@ -112,20 +125,22 @@ def _is_rounding(stored: StoredTransform) -> bool:
 
 
 def _read_summary(folder: Path) -> dict[str, Any]:
-    path = folder / "result.json"
+    path = folder / RECORD
     if not path.is_file():
         raise InputError(f"{folder}: has no result.json. Give the folder of a finished `reg run`, or a transform file.")
     try:
         summary = json.loads(read_text(path))
-        is_newer = summary["format_version"] > NEWEST_FORMAT_VERSION
+        is_newer = summary["format_version"] > FORMAT_VERSION
     except (ValueError, KeyError, TypeError, RecursionError):
         raise _damaged(folder) from None
     if is_newer:
         raise InputError(
             f"{path}: has format_version {summary['format_version']}, and this reg reads up to "
-            f"{NEWEST_FORMAT_VERSION}. Upgrade regcli."
+            f"{FORMAT_VERSION}. Upgrade regcli."
         )
-    return dict(summary)
+    if (record := read_record(folder)) is None:
+        raise _damaged(folder)
+    return record
 
 
 def _stored_grid(folder: Path, summary: dict[str, Any], side: str) -> Grid:
@@ -144,6 +159,6 @@ def _stored_grid(folder: Path, summary: dict[str, Any], side: str) -> Grid:
 
 def _damaged(folder: Path) -> InputError:
     return InputError(
-        f"{folder / 'result.json'}: is damaged, or does not describe the registration of one pair. "
+        f"{folder / RECORD}: is damaged, or does not describe the registration of one pair. "
         "Give the pair's own folder or its field.nii.gz."
     )

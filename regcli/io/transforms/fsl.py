@@ -60,7 +60,10 @@ def _coordinates(path: Path, fixed: Grid | None, moving: Grid | None) -> tuple[A
     """From LPS to the FSL coordinates of each image."""
     if fixed is None or moving is None:
         missing = " and ".join(name for name, grid in (("--fixed", fixed), ("--moving", moving)) if grid is None)
-        raise InputError(f"{path}: an FSL transform depends on the grids of both its images. Give {missing}.")
+        raise InputError(
+            f"{path}: an FSL transform depends on the grids of both its images. "
+            f"Give {missing}, or --via for an image inside a chain."
+        )
     return _from_world(fixed), _from_world(moving)
 
 

@@ -2,6 +2,7 @@
 
 import functools
 import shutil
+import struct
 import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -77,8 +78,8 @@ def _write(path: Path, write: Callable[[Any, str], None], content: Any) -> None:
 
 def _load(path: Path, suffix: str, text: str | None) -> sitk.Transform:
     """ITK chooses its reader by the suffix and takes only plain text, so it is given a copy that suits it."""
-    damaged = InputError(f"{path}: is damaged, or is not an ITK transform. Write the file again.")
-    if suffix == ".h5" and _is_cut_short(path):  # HDF5 would print a page of diagnostics
+    damaged = InputError(f"{path}: is damaged, or does not hold one ITK transform. Write the file again.")
+    if (suffix == ".h5" and not _is_whole_hdf5(path)) or (suffix == ".mat" and not _is_whole_matlab(path)):
         raise damaged
     with tempfile.TemporaryDirectory(prefix="regcli-") as folder:
         plain = Path(folder) / f"transform{suffix}"
@@ -92,10 +93,23 @@ def _load(path: Path, suffix: str, text: str | None) -> sitk.Transform:
             raise damaged from None
 
 
-def _is_cut_short(path: Path) -> bool:
+def _is_whole_hdf5(path: Path) -> bool:
+    """On a file cut short, HDF5 prints a page of diagnostics."""
     head = read_bytes(path, 64).ljust(64, b"\xff")
     start = _HDF5_LENGTH_AT.get(head[8])
-    return start is None or int.from_bytes(head[start : start + 8], "little") > path.stat().st_size
+    return start is not None and int.from_bytes(head[start : start + 8], "little") <= path.stat().st_size
+
+
+def _is_whole_matlab(path: Path) -> bool:
+    """ITK reads a file cut short without complaint. A transform is two variables: parameters and fixed parameters."""
+    content, position = read_bytes(path, path.stat().st_size), 0
+    order = "<" if content[1:4] == bytes(3) else ">"
+    for _ in range(2):
+        if len(content) < position + 20:
+            return False
+        kind, rows, columns, _, name_length = struct.unpack_from(f"{order}5I", content, position)
+        position += 20 + name_length + rows * columns * (4 if kind // 10 % 10 == 1 else 8)
+    return position == len(content)
 
 
 def _in_order_applied(transform: sitk.Transform) -> Iterator[sitk.Transform]:

@@ -8,14 +8,16 @@ import numpy as np
 from regcli.core.arrays import Array
 from regcli.core.grid import Grid
 from regcli.errors import InputError
+from regcli.io.images import read_header
 from regcli.io.nifti import VectorFile, read_vectors
+from regcli.io.scans import RAS_TO_LPS
+from regcli.io.sources import format_by_suffix
 from regcli.io.text import read_bytes, read_text
 from regcli.io.transforms import fsl, itk, niftyreg
 from regcli.io.transforms.matrices import parse_matrix
-from regcli.io.transforms.stored import FLIP, StoredTransform, from_matrix
+from regcli.io.transforms.stored import StoredTransform, from_matrix
 
-NIFTI_SUFFIXES = (".nii", ".nii.gz", ".hdr", ".img", ".img.gz")
-ITK_IMAGE_SUFFIXES = (".mha", ".mhd", ".nrrd", ".nhdr")
+_NIFTI, _ITK_IMAGES = ("nifti", "pair"), ("metaimage", "nrrd")
 _TRANSFORM_SUFFIXES = (".tfm", ".txt", ".mat", ".h5", ".hdf5")
 _HDF5_MARK = b"\x89HDF\r\n\x1a\n"
 _CONVERT_HINT = "`reg convert` takes --from too, and writes ITK files that need none."
@@ -23,7 +25,7 @@ _CONVERT_HINT = "`reg convert` takes --from too, and writes ITK files that need 
 
 def is_transform_file(path: Path) -> bool:
     """As opposed to an image. Only a header is read."""
-    if path.name.lower().endswith(NIFTI_SUFFIXES + ITK_IMAGE_SUFFIXES):
+    if format_by_suffix(path) in _NIFTI + _ITK_IMAGES:
         return _is_field(path)
     return path.suffix.lower() in _TRANSFORM_SUFFIXES
 
@@ -36,10 +38,10 @@ def read_transform(
     head = read_bytes(path, 64)
     if not head:
         raise InputError(f"{path}: is empty. Write the transform again.")
-    if path.name.lower().endswith(NIFTI_SUFFIXES):
+    if format_by_suffix(path) in _NIFTI:
         return _from_vectors(path, read_vectors(path), format, moving)
     binary_suffix = ".h5" if head.startswith(_HDF5_MARK) else ".mat" if _is_itk_matlab(head) else None
-    if binary_suffix or path.suffix.lower() in ITK_IMAGE_SUFFIXES:
+    if binary_suffix or format_by_suffix(path) in _ITK_IMAGES:
         from regcli.io.transforms import itk_objects
 
         return itk_objects.read_object(path, binary_suffix, fixed) if binary_suffix else itk_objects.read_field(path)
@@ -73,8 +75,6 @@ def _is_itk_matlab(head: bytes) -> bool:
 
 
 def _is_field(path: Path) -> bool:
-    from regcli.io.images import read_header
-
     header = read_header(path)
     if header.components > 1:
         return True
@@ -118,7 +118,7 @@ def _from_bare_matrix(
             f"{path}: is a bare matrix, which FLIRT, NiftyReg and greedy each write with their own meaning. "
             f"Give --from fsl, niftyreg or greedy. {_CONVERT_HINT}"
         )
-    affine = fsl.from_flirt(path, matrix, fixed, moving) if tool == "fsl" else FLIP @ matrix @ FLIP
+    affine = fsl.from_flirt(path, matrix, fixed, moving) if tool == "fsl" else RAS_TO_LPS @ matrix @ RAS_TO_LPS
     # FLIRT and NiftyReg write 4×4 for 2D images too.
     if any(grid and grid.ndim == 2 for grid in (fixed, moving)) and np.allclose(affine[2, [0, 1, 3]], 0, atol=1e-6):
         affine[2], affine[:2, 2], ndim = (0, 0, 1, 0), 0, 2

@@ -10,9 +10,6 @@ from regcli.core.grid import Grid
 from regcli.core.transform import Field, Transform
 from regcli.errors import InputError
 
-# Takes LPS to RAS, and RAS to LPS.
-FLIP = np.diag([-1.0, -1.0, 1.0, 1.0])
-
 _FARTHEST_MM = 1e12
 
 

@@ -5,9 +5,9 @@ from pathlib import Path
 from regcli.core.grid import Grid
 from regcli.core.transform import Transform
 from regcli.errors import InputError
+from regcli.io.scans import RAS_TO_LPS
 from regcli.io.transforms import fsl, itk, niftyreg
 from regcli.io.transforms.matrices import write_matrix
-from regcli.io.transforms.stored import FLIP
 
 _NIFTI = (".nii", ".nii.gz")
 _SHARED = (".mat", ".txt")
@@ -39,7 +39,7 @@ def write_transform(
     if tool == "fsl":
         write_matrix(path, fsl.to_flirt(path, transform.affine, fixed, moving))
     elif tool != "itk":
-        write_matrix(path, FLIP @ transform.affine @ FLIP, ndim if tool == "greedy" else 3)
+        write_matrix(path, RAS_TO_LPS @ transform.affine @ RAS_TO_LPS, ndim if tool == "greedy" else 3)
     elif suffix in (".tfm", ".txt"):
         itk.write_affine(path, transform.affine, ndim)
     else:

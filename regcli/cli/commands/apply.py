@@ -1,0 +1,68 @@
+"""`reg apply`"""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from regcli.cli.common import PATH, reg_command, threads_option
+from regcli.cli.output import Output
+from regcli.cli.transform_options import from_option, ras_option
+
+
+def _exact_number(ctx: click.Context, parameter: click.Parameter, text: str | None) -> float | None:
+    """A 64-bit label id would not survive `float`."""
+    if text is None:
+        return None
+    try:
+        return int(text) if text.lstrip("+-").isdigit() else float(text)
+    except ValueError:
+        raise click.BadParameter(f"{text!r} is not a number.") from None
+
+
+@reg_command(
+    "apply",
+    examples="""
+    reg apply result moving_T2.nii.gz -o T2_in_fixed.nii.gz
+    reg apply result moving_labels.nii.gz --labels -o labels_in_fixed.nii.gz
+    reg apply result fixed_points.csv --inverse -o points_in_moving.csv
+    reg apply pet_to_t1 pet.nii.gz --then t1_to_atlas -o pet_in_atlas.nii.gz
+    reg apply 0GenericAffine.mat moving.nii.gz --then 1Warp.nii.gz -o warped.nii.gz
+    """,
+)
+@click.argument("result", type=PATH)
+@click.argument("source", metavar="INPUT", type=PATH)
+@click.option("-o", "--output", metavar="OUTPUT", type=PATH, required=True, help="Its suffix sets the format.")
+@click.option("--labels", is_flag=True, help="INPUT is a label map: keep its exact ids and type.")
+@click.option("--inverse", is_flag=True, help="Carry INPUT from fixed space to moving space.")
+@click.option("--interpolation", type=click.Choice(["nearest", "linear", "cubic"]), help="By default linear.")
+@click.option("--fill", metavar="V", callback=_exact_number, help="The value outside INPUT; by default its background.")
+@click.option("--keep-type", is_flag=True, help="Round and clip to INPUT's type instead of writing float32.")
+@ras_option
+@click.option(
+    "--then",
+    metavar="RESULT",
+    type=PATH,
+    multiple=True,
+    help="A further transform, whose moving space is the previous one's fixed space. Repeatable.",
+)
+@click.option("--reference", metavar="F", type=PATH, help="Write on this image's grid. An affine file needs it.")
+@from_option
+@click.option("--fixed", metavar="F", type=PATH, help="The fixed image, for FSL transforms and ITK splines.")
+@click.option("--moving", metavar="F", type=PATH, help="The moving image, for FSL transforms.")
+@click.option("--via", metavar="F", type=PATH, multiple=True, help="For FSL chains: the image before each --then.")
+@click.option("--series", metavar="SERIES", help="Which series, if INPUT is a DICOM folder with several.")
+@threads_option
+def command(out: Output, result: Path, then: tuple[Path, ...], **options: Any) -> None:
+    """Carry an image, labels or points from moving space to fixed space.
+
+    RESULT is a result folder or a transform file. INPUT is a 2D, 3D or 4D image, or points as CSV or 3D Slicer
+    markups. An image is resampled once, however many transforms are chained.
+    """
+    from regcli.workflows.apply import ApplyRequest, apply
+
+    done = apply(ApplyRequest((result, *then), **options))
+    for warning in done["warnings"]:
+        out.warn(warning)
+    out.document(done)
+    out.say(f"Wrote {done['output']}: {done['kind']} carried from {done['direction']} space.")

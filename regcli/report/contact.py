@@ -1,5 +1,6 @@
-"""qc.png: the middle slice of each view, before and after, on one sheet."""
+"""qc.png: a verdict above a row of tiles for each view."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -7,42 +8,42 @@ from PIL import Image as Picture
 from PIL import ImageFilter
 
 from regcli.core.arrays import Array
-from regcli.report.layout import CELL, COLUMNS, HEADER, MARGIN, WIDTH
+from regcli.report.layout import CELL, GAP, HEADER, MARGIN, WIDTH
 from regcli.report.scene import Scene
-from regcli.report.sheet import BRIGHT, INK, Sheet, greys, shades
+from regcli.report.sheet import BRIGHT, DARK, INK, Sheet, greys, shades
 from regcli.report.verdict import Verdict
-from regcli.report.views import View
+from regcli.report.views import View, middle_slices
 
-_GAP, _FOOTER = 6, 44
+_PAIR_CAPTIONS = ("Fixed", "Moving", "Warped", "Jacobian", "Difference before", "Difference after", "Edges on warped")
+_FOOTER = 44
 
 
-def write_contact_sheet(scene: Scene, verdict: Verdict, path: Path) -> None:
-    scale = (CELL - _GAP) / max(max(view.size_mm) for view in scene.views)
-    views = [view.middle().scaled(scale) for view in scene.views]
-    heights = [CELL] + [max(view.grid.shape[1] + _GAP, 24) for view in views[1:]]
+def contact_sheet(
+    verdict: Verdict, subject: str, captions: Sequence[str], rows: Sequence[tuple[View, Sequence[Array]]]
+) -> Sheet:
+    """Each row has a tile of palette indices per caption. The footer is left empty."""
+    heights = [CELL] + [max(max(len(tile) for tile in tiles) + GAP, 24) for _, tiles in rows[1:]]
     sheet = Sheet(WIDTH, HEADER + sum(heights) + _FOOTER)
-
     sheet.draw.rectangle((0, 0, WIDTH, 4), INK[verdict.status])
     sheet.text(MARGIN, 14, verdict.headline, 22, BRIGHT)
-    sheet.text(
-        WIDTH - MARGIN,
-        20,
-        f"{scene.report.name('moving')[-60:]}  to  {scene.report.name('fixed')[-60:]}",
-        15,
-        BRIGHT,
-        "ra",
-    )
+    sheet.text(WIDTH - MARGIN, 20, subject, 15, BRIGHT, "ra")
     sheet.text(MARGIN, 45, " ".join(reason.text for reason in verdict.reasons[:3]))
-    for column, caption in enumerate(COLUMNS):
+    for column, caption in enumerate(captions):
         sheet.text(MARGIN + (column + 0.5) * CELL, HEADER - 4, caption, 14, BRIGHT, "md")
-
     top = HEADER
-    for view, height in zip(views, heights, strict=True):
-        for column, tile in enumerate(_tiles(scene, view)):
+    for (view, tiles), height in zip(rows, heights, strict=True):
+        for column, tile in enumerate(tiles):
             sheet.tile(MARGIN + column * CELL, top, CELL, height, tile, view if column == 0 else None)
         top += height
+    return sheet
 
-    left, length = WIDTH - MARGIN - CELL + 12, CELL - 24
+
+def write_pair_sheet(scene: Scene, verdict: Verdict, path: Path) -> None:
+    subject = f"{scene.report.name('moving')[-60:]}  to  {scene.report.name('fixed')[-60:]}"
+    rows = [(view, _tiles(scene, view)) for view in middle_slices(scene.views, CELL - GAP)]
+    sheet = contact_sheet(verdict, subject, _PAIR_CAPTIONS, rows)
+
+    top, left, length = sheet.height - _FOOTER, MARGIN + _PAIR_CAPTIONS.index("Jacobian") * CELL + 12, CELL - 24
     sheet.tile(left, top + 4, length, 10, shades(np.tile(np.linspace(0, 255, length).astype(np.uint8), (10, 1))))
     for share, anchor in ((0, "la"), (0.5, "ma"), (1, "ra")):
         sheet.text(left + share * length, top + 18, f"{scene.volume_ratio ** (2 * share - 1):.3g}", anchor=anchor)
@@ -60,14 +61,15 @@ def _tiles(scene: Scene, view: View) -> list[Array]:
     images = scene.images(view.grid)
     fixed, before, after = (images[name][0] for name in ("fixed", "before", "after"))
     log_jacobian, folded = scene.log_jacobian(view.grid)
+    edges = _edges(fixed)
     return [
         greys(fixed),
         greys(before),
         greys(after),
-        np.where(_edges(fixed), np.uint8(INK["edge"]), greys(after)),
-        greys(difference(fixed, after)),
+        np.where(folded[0], np.uint8(INK["fold"]), np.where(edges, np.uint8(DARK), shades(log_jacobian[0]))),
         greys(difference(fixed, before)),
-        np.where(folded[0], np.uint8(INK["fold"]), shades(log_jacobian[0])),
+        greys(difference(fixed, after)),
+        np.where(edges, np.uint8(INK["edge"]), greys(after - after // 4)),
     ]
 
 

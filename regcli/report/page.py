@@ -4,11 +4,13 @@ import base64
 import hashlib
 import os
 import shlex
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from functools import cache
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
+import yaml
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from markupsafe import Markup
 
@@ -34,6 +36,19 @@ def write_page(path: Path, template: str, scripts: Iterable[str], **values: Any)
     with replacing(path) as temporary:
         # A file name need not be valid UTF-8.
         temporary.write_bytes(page.encode("utf-8", "backslashreplace"))
+
+
+def provenance(command: Iterable[str] | None, preset: Mapping[str, Any] | None) -> dict[str, str]:
+    """The command and the resolved preset as text to copy; empty where they are unknown."""
+    return {
+        "command": shell_command(command or ()),
+        "preset": yaml.safe_dump(dict(preset), sort_keys=False, allow_unicode=True) if preset else "",
+    }
+
+
+def relative_address(folder: str, name: str) -> str:
+    """A link to a file in a folder beside the page, whatever characters the folder's name has."""
+    return f"./{quote(os.fsencode(folder))}/{name}"
 
 
 def shell_command(arguments: Iterable[str]) -> str:

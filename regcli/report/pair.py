@@ -4,13 +4,11 @@ import math
 from pathlib import Path
 from typing import Any
 
-import yaml
-
 from regcli.report import colours
-from regcli.report.contact import write_contact_sheet
+from regcli.report.contact import write_pair_sheet
 from regcli.report.figures import key_figures
 from regcli.report.history import dimensions, stage_cards
-from regcli.report.page import shell_command, write_page
+from regcli.report.page import provenance, write_page
 from regcli.report.pyramid import level_strips
 from regcli.report.scene import PairReport, Scene
 from regcli.report.verdict import judge, known_figures
@@ -26,11 +24,11 @@ def write_pair_report(report: PairReport, folder: Path) -> None:
     verdict = judge(summary, report.scores)
     figures = known_figures(summary, report.scores)
     views, data = viewer_data(scene)
-    write_contact_sheet(scene, verdict, folder / "qc.png")
+    write_pair_sheet(scene, verdict, folder / "qc.png")
     write_page(
         folder / "report.html",
         "pair.html",
-        ("pixels.js", "slices.js", "viewer.js"),
+        ("page.js", "pixels.js", "slices.js", "viewer.js"),
         fixed_name=report.name("fixed"),
         moving_name=report.name("moving"),
         verdict=verdict,
@@ -48,8 +46,7 @@ def write_pair_report(report: PairReport, folder: Path) -> None:
         stages=stage_cards(summary.get("stages", ()), grid.ndim),
         notes=summary.get("notes", ()),
         inputs=_inputs(report),
-        command=shell_command(summary.get("command") or ()),
-        preset=yaml.safe_dump(summary["preset"], sort_keys=False, allow_unicode=True) if summary.get("preset") else "",
+        **provenance(summary.get("command"), summary.get("preset")),
     )
 
 

@@ -9,6 +9,7 @@ from markupsafe import Markup
 from numpy.typing import ArrayLike
 
 from regcli.core.arrays import Array
+from regcli.report.sampling import evenly
 
 _LEFT, _RIGHT, _TOP, _BOTTOM = 58, 14, 22, 38
 _MOST_POINTS, _MOST_DOTS = 150, 30
@@ -44,7 +45,8 @@ def line_chart(
         parts.append(Markup('<path class="rule" d="M{} {:.1f}H{}"/>').format(_LEFT, y, right))
         parts.append(_text(_LEFT - 8, y + 4, label, "end"))
     taken = -math.inf
-    for value, label in (ticks or _round_ticks(low[0], high[0])).items():
+    whole = bool((everything[:, 0] % 1 == 0).all())
+    for value, label in (ticks or _round_ticks(low[0], high[0], whole)).items():
         x = place((value, 0))[0]
         if ticks:
             parts.append(Markup('<path class="rule" d="M{:.1f} {}V{}"/>').format(x, _TOP, bottom))
@@ -67,11 +69,11 @@ def line_chart(
 def _points(curve: Curve) -> Array:
     points = np.column_stack([np.asarray(curve.x, float), np.asarray(curve.y, float)])
     points = points[np.isfinite(points).all(axis=1)]
-    return np.asarray(points[np.linspace(0, len(points) - 1, min(len(points), _MOST_POINTS)).round().astype(int)])
+    return np.asarray(points[evenly(len(points), _MOST_POINTS)])
 
 
-def _round_ticks(low: float, high: float) -> dict[float, str]:
-    rough = (high - low) / 6
+def _round_ticks(low: float, high: float, whole: bool = False) -> dict[float, str]:
+    rough = max((high - low) / 6, whole)
     power = 10.0 ** math.floor(math.log10(rough))
     step = next(factor * power for factor in (1, 2, 5, 10) if factor * power >= rough)
     return {n * step: f"{n * step:.6g}" for n in range(math.ceil(low / step), math.floor(high / step) + 1)}

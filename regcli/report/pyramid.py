@@ -2,20 +2,18 @@
 
 from pathlib import Path
 
-import numpy as np
-
 from regcli.core.image import Image
 from regcli.core.pyramid import shrink_image
 from regcli.report.contact import difference
 from regcli.report.history import dimensions
-from regcli.report.layout import MARGIN
+from regcli.report.layout import GAP, MARGIN
 from regcli.report.pictures import jpeg_address
-from regcli.report.sampling import Window, cut
+from regcli.report.sampling import Window, cut, evenly
 from regcli.report.scene import Scene
 from regcli.report.sheet import BRIGHT, Sheet, greys
-from regcli.report.views import plan_views
+from regcli.report.views import middle_slices, plan_views
 
-_CELL, _GAP, _CAPTIONS = 280, 8, 56
+_CELL, _CAPTIONS = 280, 56
 _MOST_COLUMNS = 24
 _STRIP_PIXELS = 220_000
 
@@ -24,10 +22,8 @@ def write_montage(levels: list[Image], path: Path) -> None:
     """A column per level and a row per view, unsmoothed so that the voxels show."""
     finest = max(levels, key=lambda level: level.grid.size)
     window = Window.of(finest.data)
-    views = plan_views(finest.grid)
-    scale = (_CELL - _GAP) / max(max(view.size_mm) for view in views)
-    views = [view.middle().scaled(scale) for view in views]
-    heights = [max(view.grid.shape[1] + _GAP, 24) for view in views]
+    views = middle_slices(plan_views(finest.grid), _CELL - GAP)
+    heights = [max(view.grid.shape[1] + GAP, 24) for view in views]
     sheet = Sheet(2 * MARGIN + _CELL * len(levels), _CAPTIONS + sum(heights) + MARGIN)
     for column, level in enumerate(levels):
         left, top, grid = MARGIN + column * _CELL, _CAPTIONS, level.grid
@@ -48,11 +44,11 @@ def level_strips(scene: Scene) -> dict[str, list[dict[str, str]]]:
     if not report.levels:
         return {}
     steps = [("Before", scene.start), *report.levels]
-    steps = [steps[index] for index in np.linspace(0, len(steps) - 1, min(len(steps), _MOST_COLUMNS)).astype(int)]
+    steps = [steps[index] for index in evenly(len(steps), _MOST_COLUMNS)]
     stages = report.summary.get("stages", ())
     shrinks = sorted({level["shrink"] for stage in stages for level in stage.get("levels", ())}, reverse=True)[:8]
     side = int(min(240, (_STRIP_PIXELS * 2 / (len(steps) + len(shrinks))) ** 0.5))
-    grid = scene.views[0].middle().fitted(side).grid
+    grid = middle_slices(scene.views[:1], side)[0].grid
     fixed = scene.images(grid)["fixed"]
 
     pyramid, results = [], []

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from regcli.core.arrays import Array, as_float32
-from regcli.core.grid import Grid
+from regcli.core.grid import Grid, affine_matrix
 from regcli.core.image import Image
 from regcli.core.interpolation import Interpolation, sample
 from regcli.core.pyramid import shrink_image
@@ -52,6 +52,11 @@ class Window:
             return np.asarray(np.fmin(np.fmax(scaled, 0, out=scaled), 255, out=scaled).astype(np.uint8))
 
 
+def evenly(count: int, most: int) -> list[int]:
+    """At most `most` of `count` indices, from the first to the last."""
+    return np.linspace(0, count - 1, min(count, most)).round().astype(int).tolist()
+
+
 def survey(values: Array) -> Array:
     """An evenly thinned volume, enough for percentiles and extents."""
     return values[tuple(slice(None, None, step) for step in _survey_steps(values.shape))]
@@ -74,6 +79,17 @@ def content_box(grid: Grid, surveyed: Array) -> Array:
         margin = step + round(0.05 * (last - first))
         box[:, axis] = max(first - margin, 0), min(last + margin, shape[axis] - 1)
     return box
+
+
+def centring_if_apart(fixed: Grid, moving: Grid) -> Transform | None:
+    """The shift that brings the moving image into sight, if the headers leave it out of the fixed one's."""
+
+    def covered(inner: Grid, outer: Grid) -> float:
+        return float(outer.contains(inner.resized(np.minimum(inner.shape, 12)).points()).mean())
+
+    if max(covered(fixed, moving), covered(moving, fixed)) >= 0.2:
+        return None
+    return Transform(affine_matrix(np.eye(3), moving.centre - fixed.centre))
 
 
 def displayable(image: Image, pixel_mm: float) -> Image:

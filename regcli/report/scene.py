@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from regcli.core.arrays import Array
-from regcli.core.grid import Grid, affine_matrix
+from regcli.core.grid import Grid
 from regcli.core.image import Image
 from regcli.core.transform import Transform
-from regcli.report.sampling import Window, content_box, cut, displayable, foreground, survey
+from regcli.report.sampling import Window, centring_if_apart, content_box, cut, displayable, foreground, survey
 from regcli.report.views import View, plan_views
 
 _VOLUME_SIDE, _SLICE_SIDE = 288, 768
@@ -21,7 +21,7 @@ _VOLUME_RATIOS = (1.02, 1.05, 1.1, 1.25, 1.5, 2, 3, 4, 8)
 
 @dataclass
 class PairReport:
-    """`warped` and `jacobian` lie on the fixed grid. `summary` is result.json's content and `scores` is `reg eval`'s."""
+    """`warped` and `jacobian` lie on the fixed grid. `summary` is result.json's content, `scores` `reg eval`'s."""
 
     fixed: Image
     moving: Image
@@ -55,16 +55,15 @@ class Scene:
         anatomy = foreground(report.fixed.data, self.fixed_window)
         self._box = content_box(grid, anatomy | foreground(report.warped.data, self.moving_window))
         self._side = _VOLUME_SIDE if len(grid.axes) == 3 else _SLICE_SIDE
-        self.volume_ratio = _volume_ratio(survey(report.jacobian.data)[anatomy])
+        self.volume_ratio = _volume_ratio(survey(report.jacobian.data))
 
         self.views = self.plan()
         pixel_mm = min(view.grid.spacing[1:].min() for view in self.views)
         self.fixed, self.moving, self._warped, self._jacobian = (
             displayable(image, pixel_mm) for image in (report.fixed, report.moving, report.warped, report.jacobian)
         )
-        self.recentred = _out_of_sight(grid, report.moving.grid)
-        shift = report.moving.grid.centre - grid.centre if self.recentred else 0
-        self.start = Transform(affine_matrix(np.eye(3), shift))
+        centring = centring_if_apart(grid, report.moving.grid)
+        self.recentred, self.start = centring is not None, centring or Transform()
 
     def plan(self, detail: float = 1.0) -> list[View]:
         """`detail` scales the number of pixels."""
@@ -90,14 +89,7 @@ class Scene:
 
 
 def _volume_ratio(determinants: Array) -> float:
-    """A round limit for the colour scale that holds nearly all of the anatomy."""
+    """A round limit for the colour scale that holds nearly all of the map."""
     changes = np.sort(np.abs(np.log(determinants[determinants > 0])))
-    needed = changes[changes.size * 49 // 50] if changes.size else 0
+    needed = changes[changes.size * 99 // 100] if changes.size else 0
     return next((ratio for ratio in _VOLUME_RATIOS if math.log(ratio) >= needed), _VOLUME_RATIOS[-1])
-
-
-def _out_of_sight(fixed: Grid, moving: Grid) -> bool:
-    def covered(inner: Grid, outer: Grid) -> float:
-        return float(outer.contains(inner.resized(np.minimum(inner.shape, 12)).points()).mean())
-
-    return max(covered(fixed, moving), covered(moving, fixed)) < 0.2

@@ -15,7 +15,7 @@ from regcli.report.views import View
 _GREYS, _SHADES = 128, 121
 _INKS = {"edge": colours.FIXED, "fold": colours.FOLD, **colours.STATUS}
 INK = {name: _GREYS + _SHADES + index for index, name in enumerate(_INKS)}
-BRIGHT, MUTED, DARK = 120, 84, 30
+BRIGHT, MUTED, DARK = 120, 84, 56
 
 
 def greys(values: Array) -> Array:
@@ -33,6 +33,7 @@ class Sheet:
         # Drawn as a grey picture, so that smoothed text blends within the palette's greys.
         self._picture = Picture.new("L", (width, height))
         self.draw = ImageDraw.Draw(self._picture)
+        self.height = height
 
     def text(self, x: float, y: float, text: str, size: int = 13, ink: int = MUTED, anchor: str = "la") -> None:
         printable = "".join(character if character.isprintable() else "?" for character in text[:220])
@@ -53,7 +54,7 @@ class Sheet:
         palette = [
             np.linspace(0, 255, _GREYS)[:, None].repeat(3, axis=1),
             np.column_stack([np.interp(places, range(len(stops)), channel) for channel in stops.T]),
-            list(_INKS.values()),
+            np.array(list(_INKS.values())),
         ]
         picture = self._picture.copy()
         picture.putpalette(np.vstack(palette).round().astype(np.uint8).tobytes())

@@ -1,7 +1,7 @@
 """A plain judgement of a result from its figures. It finds gross failures; it cannot prove a result right."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -37,10 +37,18 @@ class Verdict:
     def headline(self) -> str:
         return HEADLINES[self.status]
 
+    @property
+    def concerns(self) -> tuple[str, ...]:
+        return tuple(reason.text for reason in self.reasons if reason.status != "good")
+
+
+def gravest_first(reasons: Iterable[Reason]) -> Verdict:
+    return Verdict(tuple(sorted(reasons, key=lambda reason: list(HEADLINES).index(reason.status))))
+
 
 def known_figures(summary: Mapping[str, Any], scores: Mapping[str, Any] | None = None) -> dict[str, Any]:
     """result.json's quality, updated by `reg eval`'s scores, without what is missing or NaN."""
-    figures = {}
+    figures: dict[str, Any] = {}
     for source in (summary.get("quality") or {}, scores or {}):
         figures |= {key: value for key, value in source.items() if _known(value)}
     for when in ("before", "after"):
@@ -54,7 +62,7 @@ def judge(summary: Mapping[str, Any], scores: Mapping[str, Any] | None = None) -
     found = [check(figures) for check in (_distance, _labels, _landmarks, _folds, _overlap, _strain)]
     reasons = [reason for reason in found if reason] or [Reason("check", "There are no figures to judge by.")]
     reasons += [Reason("check", str(warning)) for warning in summary.get("warnings") or ()]
-    return Verdict(tuple(sorted(reasons, key=lambda reason: list(HEADLINES).index(reason.status))))
+    return gravest_first(reasons)
 
 
 def _known(value: Any) -> bool:

@@ -9,7 +9,7 @@ from regcli.core.grid import Grid, apply_affine
 from regcli.core.inversion import invert_points
 from regcli.report import colours
 from regcli.report.pictures import jpeg_address, png_address
-from regcli.report.sampling import cut_labels
+from regcli.report.sampling import cut_labels, evenly
 from regcli.report.scene import Scene
 from regcli.report.views import View
 
@@ -91,4 +91,4 @@ def _landmarks(scene: Scene) -> dict[str, Array]:
 
 
 def _thinned(points: Array) -> Array:
-    return points[:: len(points) // (_MOST_LANDMARKS + 1) + 1]
+    return points[evenly(len(points), _MOST_LANDMARKS)]

@@ -58,10 +58,6 @@ class View:
         width, height = (max(round(length * pixels_per_mm), 1) for length in self.size_mm)
         return replace(self, grid=self.grid.resized((len(self.numbers), height, width)))
 
-    def fitted(self, side: int) -> "View":
-        """The same slices in square pixels, `side` along the longer edge."""
-        return self.scaled(side / max(self.size_mm))
-
 
 def plan_views(grid: Grid, box: Array | None = None, side: int = 320, pixels: int = 0) -> list[View]:
     """The views of `box` (first and last index per axis), the most finely sampled plane first.
@@ -78,6 +74,12 @@ def plan_views(grid: Grid, box: Array | None = None, side: int = 320, pixels: in
         views.append(_view(name if grid.ndim == 3 else "Image", grid, box, axes, signs, side, pixels))
     views.sort(key=lambda view: (grid.shape[view.axis] > 1, -round(2 * math.log2(_thickness(grid, view.axis)))))
     return views if len(grid.axes) == 3 else views[:1]
+
+
+def middle_slices(views: list[View], side: int) -> list[View]:
+    """In square pixels of one size, `side` of them along the longest edge."""
+    scale = side / max(max(view.size_mm) for view in views)
+    return [view.middle().scaled(scale) for view in views]
 
 
 def tilt_degrees(grid: Grid) -> float:

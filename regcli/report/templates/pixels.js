@@ -1,8 +1,16 @@
-"use strict";
 // Arithmetic on grey pictures: {width, height, values}, a row after another.
 
 function newCanvas(width, height) {
   return Object.assign(document.createElement("canvas"), { width, height });
+}
+
+// From {name: address} to {name: image}.
+async function loadImages(addresses) {
+  const images = {};
+  await Promise.all(Object.entries(addresses).map(([name, src]) => new Promise((onload, onerror) => {
+    images[name] = Object.assign(new Image(), { onload, onerror, src });
+  })));
+  return images;
 }
 
 // A rectangle of an image, stretched to width × height.

@@ -2,11 +2,7 @@
 
 class Slices {
   static async load(view, colours) {
-    const images = {};
-    await Promise.all(Object.entries(view.layers).map(([name, address]) => new Promise((onload, onerror) => {
-      images[name] = Object.assign(new Image(), { onload, onerror, src: address });
-    })));
-    return new Slices(view, images, colours);
+    return new Slices(view, await loadImages(view.layers), colours);
   }
 
   constructor(view, images, colours) {
@@ -59,18 +55,22 @@ class Slices {
     this.combine(canvas, when, (fixed, moving, i) => odd(i) ? moving : fixed);
   }
 
-  edges(canvas, when) {
+  fixedEdges() {
     const zoom = Math.min(this.width / this.shape[2], this.height / this.shape[1]);
     const radius = Math.max(Math.round(0.7 * zoom), Math.round(this.width / 300), 1);
-    const strength = this.remembered("edges", () => edgeStrength(this.layer("fixed"), radius)), ink = this.colours.fixed;
-    this.combine(canvas, when, (_, moving, i, c) => 0.85 * moving + strength[i] * (ink[c] - 0.85 * moving));
+    return this.remembered("edges", () => edgeStrength(this.layer("fixed"), radius));
   }
 
-  // The colour is at full strength on the anatomy, whose shading shows through faintly, and dimmed around it.
+  edges(canvas, when) {
+    const strength = this.fixedEdges(), ink = this.colours.fixed;
+    this.combine(canvas, when, (_, moving, i, c) => 0.72 * moving + strength[i] * (ink[c] - 0.72 * moving));
+  }
+
+  // The anatomy shows only as edges, so that the colours are exactly the legend's.
   jacobian(canvas) {
     const { values } = this.layer("jacobian"), folds = this.images.folds && this.layer("folds").values;
-    this.combine(canvas, "after", (fixed, moving, i, c) => folds && folds[i] > 100 ? this.colours.fold[c]
-      : this.scale[values[i]][c] * (0.25 + 0.55 * Math.min(Math.max(fixed, moving) / 32, 1) + 0.2 * fixed / 255));
+    const edges = this.fixedEdges();
+    this.fill(canvas, (i, c) => folds?.[i] > 100 ? this.colours.fold[c] : this.scale[values[i]][c] * (1 - edges[i] / 2));
   }
 
   // Where the transform sends a regular grid, seen along the view's axis.

@@ -1,9 +1,6 @@
 // The controls of the pair report. The form's inputs are the only state.
 
 const FLICKER_MS = 600;
-const all = selector => [...document.querySelectorAll(selector)];
-const input = name => document.querySelector(`input[name=${name}]`);
-const chosen = name => document.querySelector(`input[name=${name}]:checked`)?.value;
 
 let showsFixed = false;
 
@@ -43,16 +40,8 @@ const PANELS = {
   differenceAfter: [(view, canvas) => view.difference(canvas, "after")],
 };
 
-// Give a canvas's frame the view's shape and letters, and point the view at the slider's slice.
 function prepare(canvas, view, slider) {
-  const frame = canvas.parentElement, aspect = view.size[0] / view.size[1];
-  frame.style.setProperty("--aspect", aspect);
-  frame.classList.toggle("flat", aspect > 3);
-  for (const [edge, letter] of Object.entries(view.letters)) {
-    const mark = frame.querySelector(`.${edge}`) || frame.appendChild(document.createElement("b"));
-    Object.assign(mark, { className: edge, textContent: letter });
-  }
-  view.select(Number(slider.value), Math.max(Math.round(frame.clientWidth * devicePixelRatio), 1));
+  view.select(Number(slider.value), fitFrame(canvas, view));
 }
 
 function annotate(view, canvas, sides) {
@@ -76,7 +65,7 @@ function drawViewer(views) {
 }
 
 function drawPanels(views) {
-  const index = chosen("panelView"), view = views[index];
+  const index = chosen("view"), view = views[index];
   for (const canvas of all("[data-panel]")) {
     const [draw, ...sides] = PANELS[canvas.dataset.panel];
     prepare(canvas, view, all("input[name=slice]")[index]);
@@ -86,7 +75,7 @@ function drawPanels(views) {
 }
 
 async function start() {
-  const data = JSON.parse(document.getElementById("data").textContent);
+  const data = pageData();
   const load = () => Promise.all(data.views.map(view => Slices.load(view, data.colours)));
   // The viewer and the panels draw at different sizes, so each keeps its own cache.
   const views = await load(), panelViews = await load();

@@ -57,6 +57,17 @@ class Band:
         weights[slots, columns] = self.weights[taps, rows]
         return Band.clamped(sources, weights, self.rows)
 
+    def apply(self, values: Array, axis: int) -> Array:
+        """The product along one axis of a contiguous float32 array."""
+        out = np.empty((*values.shape[:axis], self.rows, *values.shape[axis + 1 :]), np.float32)
+        outer = int(np.prod(values.shape[:axis]))
+        source, target = values.reshape(outer, self.columns, -1), out.reshape(outer, self.rows, -1)
+        if source.shape[2] == 1:
+            share(_mix_within_rows, outer, self.sources, self.weights, source[..., 0], target[..., 0], size=out.size)
+        else:
+            share(_mix_rows, outer * self.rows, self.sources, self.weights, source, target, size=out.size)
+        return out
+
 
 @dataclass(frozen=True, eq=False)
 class SeparableMap:
@@ -75,22 +86,11 @@ class SeparableMap:
         grows = self.bands[2].rows > self.bands[2].columns
         for axis in (2, 1, 0) if grows else (0, 1, 2):
             if not self.bands[axis].is_identity:
-                values = _apply_band(self.bands[axis], values, values.ndim - 3 + axis)
+                values = self.bands[axis].apply(values, values.ndim - 3 + axis)
         return values
 
     def adjoint(self, values: Array) -> Array:
         return SeparableMap([band.transposed for band in self.bands])(values)
-
-
-def _apply_band(band: Band, values: Array, axis: int) -> Array:
-    out = np.empty((*values.shape[:axis], band.rows, *values.shape[axis + 1 :]), np.float32)
-    outer = int(np.prod(values.shape[:axis]))
-    source, target = values.reshape(outer, band.columns, -1), out.reshape(outer, band.rows, -1)
-    if source.shape[2] == 1:
-        share(_mix_within_rows, outer, band.sources, band.weights, source[..., 0], target[..., 0], size=out.size)
-    else:
-        share(_mix_rows, outer * band.rows, band.sources, band.weights, source, target, size=out.size)
-    return out
 
 
 @kernel

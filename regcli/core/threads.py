@@ -65,17 +65,19 @@ def set_thread_count(count: int | None) -> None:
         _forget_pool()
 
 
-def share(work: Callable[..., None], items: int, *arguments: object, size: int) -> None:
+def share(work: Callable[..., None], items: int, *arguments: object, size: int, overlapping: bool = False) -> None:
     """Call `work(start, stop, *arguments)` on ranges that cover `items`; `size` is the job's element count.
 
     What an item yields must not depend on its range, so a sum is stored per item and added up afterwards.
+    Ranges that are `overlapping` repeat work at their ends, so each thread gets only one.
     """
     global _pool
     threads = min(thread_count(), items)
     if threads < 2 or size < _SMALLEST_SHARED_WORK:
         work(0, items, *arguments)
         return
-    pieces = min(items, threads * min(_RANGES_PER_THREAD, 1 + size // (8 * _SMALLEST_SHARED_WORK)))
+    ranges_each = 1 if overlapping else min(_RANGES_PER_THREAD, 1 + size // (8 * _SMALLEST_SHARED_WORK))
+    pieces = min(items, threads * ranges_each)
     unclaimed = iter(range(pieces))
 
     def claim() -> None:

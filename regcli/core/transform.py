@@ -47,7 +47,7 @@ class Field:
 
 @dataclass(frozen=True, eq=False)
 class Transform:
-    """Takes a point of the fixed image to its place in the moving one, both in LPS mm. `Transform()` is the identity."""
+    """Takes a fixed-image point to its place in the moving image, in LPS mm. `Transform()` is the identity."""
 
     affine: Array = attribute(default_factory=lambda: np.eye(4))
     field: Field | None = None

@@ -1,1 +1,20 @@
-"""Distances."""
+"""Distances between the fixed and the warped image. A new one is a module, a line here and its preset keys."""
+
+from importlib import import_module
+
+from regcli.distances.base import Distance, Reference
+from regcli.settings.distances import DistanceOptions
+
+_CLASSES = {
+    "ssd": "SquaredDifferences",
+    "ncc": "CrossCorrelation",
+    "lncc": "LocalCrossCorrelation",
+    "mi": "MutualInformation",
+    "ngf": "GradientFields",
+}
+DISTANCE_NAMES = tuple(_CLASSES)
+
+
+def build_distance(options: DistanceOptions, reference: Reference) -> Distance:
+    built: Distance = getattr(import_module(f"{__name__}.{options.name}"), _CLASSES[options.name])(options, reference)
+    return built

@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from regcli.settings.base import NAME_ALONE, Auto, Options, Positive
+from regcli.settings.base import NAME_ALONE, Auto, NotNegative, Options, Positive
 
 
 class RegularizerOptions(Options):
@@ -22,6 +22,14 @@ class CurvatureOptions(RegularizerOptions):
     """Penalizes the Laplacian."""
 
     name: Literal["curvature"] = "curvature"
+    tension: NotNegative = Field(0.0, description="How much of the diffusion regularizer is mixed in.")
 
 
-AnyRegularizer = Annotated[DiffusionOptions | CurvatureOptions, Field(discriminator="name"), NAME_ALONE]
+class TvOptions(RegularizerOptions):
+    """Total variation: lets organs slide past each other."""
+
+    name: Literal["tv"] = "tv"
+    strain: Positive = Field(0.05, description="Below this strain it acts like `diffusion`.")
+
+
+AnyRegularizer = Annotated[DiffusionOptions | CurvatureOptions | TvOptions, Field(discriminator="name"), NAME_ALONE]

@@ -1,19 +1,33 @@
 """Preset keys that stages share, and those of the linear and nonparametric stages."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, ClassVar, Literal, Self
 
 from pydantic import Field, model_validator
 
-from regcli.settings.base import Auto, Options
+from regcli.settings.base import Auto, NotNegative, Options, Positive
 from regcli.settings.distances import AutoDistanceOptions, Distances
 from regcli.settings.regularizers import AnyRegularizer, DiffusionOptions
 
 Shrink = Annotated[float, Field(ge=1, le=1024)]
+Optimizer = Literal["lbfgs", "gauss-newton"]
 Count = Annotated[int, Field(ge=0, le=100_000)]
 
 
 class Stage(Options):
+    is_linear: ClassVar[bool] = False
+
     method: str
+    topology: Literal["convex", "concave", "none"] = Field(
+        "convex", description="`convex`: no cell folds. `concave`: cells may dent but not twist. `none`: anything goes."
+    )
+    jacobian_min: Annotated[float, Field(gt=0, lt=1)] | None = Field(None, description="No cell shrinks below this.")
+    jacobian_max: Annotated[float, Field(gt=1)] | None = Field(None, description="No cell grows beyond this.")
+
+    @model_validator(mode="after")
+    def _bounds_need_a_topology(self) -> Self:
+        if self.topology == "none" and (self.jacobian_min or self.jacobian_max):
+            raise ValueError("bounds on the Jacobian need `topology: convex` or `concave`")
+        return self
 
 
 class ImageStage(Stage):
@@ -24,7 +38,12 @@ class ImageStage(Stage):
         "auto", description="Shrink factors, coarsest first."
     )
     iterations: Auto | Count | Annotated[tuple[Count, ...], Field(min_length=1)] = Field(
-        "auto", description="The limit for every level, or one limit per level."
+        "auto", description="The limit for every level, or one limit per level; 0 skips a level."
+    )
+    interpolation: Literal["linear", "cubic"] = Field("linear", description="Of the moving image, while solving.")
+    pyramid: Literal["gaussian", "average", "spline"] = Field("gaussian", description="How levels are smoothed.")
+    landmark_weight: NotNegative = Field(
+        0.0, description="The pull of the given points. At 1, missing them by a voxel costs as much as the images do."
     )
 
     @model_validator(mode="after")
@@ -38,11 +57,21 @@ class ImageStage(Stage):
 class LinearStage(ImageStage):
     """One matrix for the whole image."""
 
+    is_linear: ClassVar[bool] = True
+
     method: Literal["translation", "rigid", "similarity", "affine"]
+    optimizer: Optimizer = Field("lbfgs", description="What minimizes each level.")
 
 
-class NonparametricStage(ImageStage):
-    """A free displacement field that minimizes D + αS."""
+class VariationalStage(ImageStage):
+    """A stage that minimizes D + αS."""
+
+    regularizer: AnyRegularizer = Field(DiffusionOptions(), description="S in D + αS.")
+    optimizer: Optimizer = Field("lbfgs", description="What minimizes each level.")
+
+
+class NonparametricStage(VariationalStage):
+    """A free displacement field."""
 
     method: Literal["nonparametric"]
-    regularizer: AnyRegularizer = Field(DiffusionOptions(), description="S in D + αS.")
+    node_voxels: Positive = Field(2.0, description="The field's nodes lie this many of the level's voxels apart.")

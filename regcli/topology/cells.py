@@ -3,8 +3,11 @@
 A corner determinant is the volume spanned by the three edges that meet at a corner, relative to the undeformed cell.
 convex: all are positive. concave: not all, but one of the cell's two splits into five tetrahedra (two triangles in
 2D) is positive throughout. twisted: neither.
+
+Corner k has the index offsets of its bits: 4 for axis 0, 2 for axis 1, 1 for axis 2.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,27 +32,73 @@ class CellCounts:
         return self.concave + self.twisted
 
 
+class Cells:
+    """The cells of a grid of `shape`. An axis of one voxel has one cell.
+
+    The columns of `steps` are the undeformed edges, in the frame of the vectors that will deform them.
+    `tetrahedra` lists corner numbers, apex first; `splits` says which split each belongs to.
+    """
+
+    def __init__(self, shape: Sequence[int], steps: Array, concave: bool = False) -> None:
+        self.shape = tuple(max(n - 1, 1) for n in shape)
+        self._vertex_shape, self._concave = tuple(shape), concave
+        flat_bits = sum(4 >> axis for axis, n in enumerate(shape) if n == 1)
+        corners = [(k, k ^ 4, k ^ 2, k ^ 1) for k in range(8) if not k & flat_bits]
+        centres = [(1, 2, 4, 7), (0, 3, 5, 6)] if concave and not flat_bits else []
+        self.tetrahedra = np.array(corners + centres)
+        self.splits = np.array([k.bit_count() % 2 for k, *_ in corners] + [0, 1][: len(centres)])
+        bits = np.array([[k >> 2, (k >> 1) & 1, k & 1] for k in range(8)])
+        self._rest = as_float32(bits @ steps.T)
+        at_rest = (bits @ steps.T)[self.tetrahedra]
+        self._scales = as_float32(1 / np.linalg.det(at_rest[:, 1:] - at_rest[:, :1]))
+        self._strides = np.ravel_multi_index((bits * (np.array(shape) > 1)).T, shape)
+
+    def margins(self, vectors: Array) -> Array:
+        """Per cell, the least corner determinant; with `concave`, the least determinant of its better split."""
+        return self._least(vectors, self._scales, self.splits * self._concave)
+
+    def peaks(self, vectors: Array) -> Array:
+        """Per cell, the greatest determinant."""
+        return -self._least(vectors, -self._scales, 0 * self.splits)
+
+    def vertices(self, cells: Array) -> Array:
+        """For cells by flat index, the flat indices of their corners: shape (n, 8)."""
+        first = np.ravel_multi_index(np.unravel_index(cells, self.shape), self._vertex_shape)
+        return np.asarray(first[:, None] + self._strides)
+
+    def determinants(self, vectors: Array, vertices: Array) -> Array:
+        """Every tetrahedron of the cells with these `vertices`: shape (n, tetrahedra)."""
+        out = np.empty((len(vertices), len(self.tetrahedra)), np.float32)
+        self._visit(vectors, vertices, out, np.empty((3, 0), np.float32))
+        return out
+
+    def add_adjoint(self, vectors: Array, vertices: Array, factors: Array, gradient: Array) -> None:
+        """Add the gradient of Σ factors · determinants to `gradient`."""
+        self._visit(vectors, vertices, as_float32(factors), gradient.reshape(3, -1))
+
+    def _visit(self, vectors: Array, vertices: Array, per_tetrahedron: Array, gradient: Array) -> None:
+        shapes = self._rest, self.tetrahedra, self._scales
+        flat = as_float32(vectors).reshape(3, -1)
+        # Neighbouring cells add to the same vertex, so the adjoint runs on one thread.
+        size = 0 if gradient.size else 10 * per_tetrahedron.size
+        share(_visit_cells, len(vertices), flat, vertices, *shapes, per_tetrahedron, gradient, size=size)
+
+    def _least(self, vectors: Array, scales: Array, groups: Array) -> Array:
+        out = np.empty(self.shape, np.float32)
+        shapes = self._rest, self.tetrahedra, scales, groups
+        share(_least_per_cell, out.size // out.shape[2], as_float32(vectors), *shapes, out, size=8 * out.size)
+        return out
+
+
 def count_cells(displacement: Array, grid: Grid) -> CellCounts:
     """For world vectors of shape (3, *grid.shape)."""
     steps = grid.matrix[:3, :3]
-    margins = cell_margins(displacement, steps)
-    convex = int(np.count_nonzero(margins > 0))
-    if convex == margins.size:
+    is_convex = Cells(grid.shape, steps).margins(displacement) > 0
+    convex = int(np.count_nonzero(is_convex))
+    if convex == is_convex.size:
         return CellCounts(convex, 0, 0)
-    untwisted = int(np.count_nonzero((margins > 0) | (cell_margins(displacement, steps, concave=True) > 0)))
-    return CellCounts(convex, untwisted - convex, margins.size - untwisted)
-
-
-def cell_margins(vectors: Array, steps: Array, concave: bool = False) -> Array:
-    """Per cell, the least corner determinant; with `concave`, the least determinant of its better split.
-
-    The columns of `steps` are the undeformed edges, in the frame of `vectors`. An axis of one voxel has one cell.
-    """
-    out = np.empty([max(n - 1, 1) for n in vectors.shape[1:]], np.float32)
-    scale = np.float32(1 / np.linalg.det(steps))
-    rows = out.shape[0] * out.shape[1]
-    share(_margins, rows, as_float32(vectors), as_float32(steps), scale, concave, out, size=8 * out.size)
-    return out
+    untwisted = int(np.count_nonzero(is_convex | (Cells(grid.shape, steps, concave=True).margins(displacement) > 0)))
+    return CellCounts(convex, untwisted - convex, is_convex.size - untwisted)
 
 
 @helper
@@ -62,38 +111,78 @@ def _edge(corners: Array, x: int, start: int, end: int) -> Vector:
 
 
 @helper
+def _cross(a: Vector, b: Vector) -> Vector:
+    return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
+
+
+@helper
 def _volume(a: Vector, b: Vector, c: Vector) -> np.float32:
-    return a[0] * (b[1] * c[2] - b[2] * c[1]) - a[1] * (b[0] * c[2] - b[2] * c[0]) + a[2] * (b[0] * c[1] - b[1] * c[0])
+    normal = _cross(b, c)
+    return a[0] * normal[0] + a[1] * normal[1] + a[2] * normal[2]
 
 
 @kernel
-def _margins(start: int, stop: int, u: Array, steps: Array, scale: float, concave: bool, out: Array) -> None:
+def _least_per_cell(
+    start: int, stop: int, u: Array, rest: Array, tetrahedra: Array, scales: Array, groups: Array, out: Array
+) -> None:
+    """The least determinant of group 0 or, if it exists and is greater, of group 1. NaN counts as −∞."""
     _, slices, rows, columns = u.shape
     cells = out.shape[2]
-    corners = np.empty((8, 3, cells), np.float32)  # corner k has the index offsets of its bits: 4 z, 2 y, 1 x
-    least = np.empty((2, cells), np.float32)
+    padded = (cells + 15) // 16 * 16  # whole vectors, so that no scalar loop is left over
+    corners, least = np.zeros((8, 3, padded), np.float32), np.empty((2, padded), np.float32)
     for row in range(start, stop):
         z, y = divmod(row, out.shape[1])
         for k in range(8):
-            dz, dy, dx = k >> 2, (k >> 1) & 1, k & 1
             for c in range(3):
-                offset = np.float32(dz * steps[c, 0] + dy * steps[c, 1] + dx * steps[c, 2])
-                line = u[c, min(z + dz, slices - 1), min(y + dy, rows - 1), min(dx, columns - 1) :]
+                line = u[c, min(z + (k >> 2), slices - 1), min(y + (k >> 1 & 1), rows - 1), min(k & 1, columns - 1) :]
+                offset = rest[k, c]
                 for x in range(cells):
                     corners[k, c, x] = line[x] + offset
-        for x in range(cells):
-            least[0, x] = least[1, x] = np.inf
-        for k in range(10 if concave else 8):
-            if k < 8:
-                split, apex, a, b, c, weight = (k ^ (k >> 1) ^ (k >> 2)) & 1, k, k ^ 4, k ^ 2, k ^ 1, 1.0
-            else:  # the tetrahedron that remains when a split's four corners are cut off
-                split = k - 8
-                apex = 1 - split
-                a, b, c, weight = apex ^ 3, apex ^ 5, apex ^ 6, -0.5
-            factor, lowest = np.float32(scale * weight * (1 - 2 * split)), least[split]
-            for x in range(cells):
+        second = np.float32(np.inf if groups[1] else -np.inf)
+        for x in range(padded):
+            least[0, x], least[1, x] = np.inf, second
+        for t in range(len(tetrahedra)):
+            apex, a, b, c = tetrahedra[t, 0], tetrahedra[t, 1], tetrahedra[t, 2], tetrahedra[t, 3]
+            scale, lowest = scales[t], least[groups[t]]
+            for x in range(padded):
                 edges = _edge(corners, x, apex, a), _edge(corners, x, apex, b), _edge(corners, x, apex, c)
-                volume = factor * _volume(edges[0], edges[1], edges[2])
-                lowest[x] = min(volume, lowest[x]) if volume == volume else -np.inf
+                volume = scale * _volume(edges[0], edges[1], edges[2])
+                lowest[x] = min(volume, lowest[x]) if volume == volume else np.float32(-np.inf)
         for x in range(cells):
-            out[z, y, x] = max(least[0, x], least[1, x]) if concave else min(least[0, x], least[1, x])
+            out[z, y, x] = max(least[0, x], least[1, x])
+
+
+@kernel
+def _visit_cells(
+    start: int,
+    stop: int,
+    u: Array,
+    vertices: Array,
+    rest: Array,
+    tetrahedra: Array,
+    scales: Array,
+    values: Array,
+    gradient: Array,
+) -> None:
+    """Write the determinants to `values`; or, given a `gradient`, read `values` as factors and add the adjoint."""
+    corners = np.empty((8, 3, 1), np.float32)
+    for cell in range(start, stop):
+        for k in range(8):
+            for c in range(3):
+                corners[k, c, 0] = u[c, vertices[cell, k]] + rest[k, c]
+        for t in range(len(tetrahedra)):
+            apex = tetrahedra[t, 0]
+            edges = (
+                _edge(corners, 0, apex, tetrahedra[t, 1]),
+                _edge(corners, 0, apex, tetrahedra[t, 2]),
+                _edge(corners, 0, apex, tetrahedra[t, 3]),
+            )
+            if gradient.size == 0:
+                values[cell, t] = scales[t] * _volume(edges[0], edges[1], edges[2])
+            elif values[cell, t] != 0:
+                for end in range(3):
+                    normal = _cross(edges[(end + 1) % 3], edges[(end + 2) % 3])
+                    for c in range(3):
+                        push = values[cell, t] * scales[t] * normal[c]
+                        gradient[c, vertices[cell, tetrahedra[t, end + 1]]] += push
+                        gradient[c, vertices[cell, apex]] -= push

@@ -9,7 +9,7 @@ from regcli.core.grid import Grid, affine_matrix
 from regcli.core.inversion import invert, invert_points
 from regcli.core.jacobian import jacobian_determinant
 from regcli.core.transform import Field, Transform
-from regcli.topology.cells import CellCounts, cell_margins, count_cells
+from regcli.topology.cells import CellCounts, Cells, count_cells
 from tests.phantoms import centred_grid, rotation, wave
 
 AFFINE = affine_matrix(rotation(40, (1, 0, 1)) @ np.diag([1.1, 0.9, 1.2]), (500, -20, 3))
@@ -119,8 +119,8 @@ def test_cell_margins_match_numpy():
         np.min([corner[c] for c in at if sum(c) % 2 == p] + [relative_volume(*[c for c in at if sum(c) % 2 != p])], 0)
         for p in (0, 1)
     ]
-    assert np.allclose(cell_margins(u, np.eye(3)), np.min(list(corner.values()), axis=0), atol=1e-5)
-    assert np.allclose(cell_margins(u, np.eye(3), concave=True), np.max(splits, axis=0), atol=1e-5)
+    assert np.allclose(Cells(u.shape[1:], np.eye(3)).margins(u), np.min(list(corner.values()), axis=0), atol=1e-5)
+    assert np.allclose(Cells(u.shape[1:], np.eye(3), concave=True).margins(u), np.max(splits, axis=0), atol=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,48 @@
+"""Which levels a stage visits, and how long it may stay on each."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from regcli.core.grid import Grid
+from regcli.core.pyramid import automatic_shrinks
+from regcli.methods.pair import Pair
+from regcli.settings.stages import ImageStage
+
+
+def schedule(stage: ImageStage, pair: Pair, usual_iterations: Sequence[int]) -> list[tuple[float, int]]:
+    """(shrink, iteration limit), coarsest first. `usual_iterations` ends with the limit at full resolution.
+
+    With automatic levels, a list of limits is matched from the finest level, and its first one serves any coarser.
+    """
+    limits = usual_iterations if stage.iterations == "auto" else stage.iterations
+    limits = [limits] if isinstance(limits, int) else list(limits)
+    shrinks = usable_shrinks(pair) if stage.levels == "auto" else stage.levels
+    if stage.iterations == "auto":
+        places = [round(np.log2(shrink)) for shrink in shrinks]
+    else:
+        places = list(reversed(range(len(shrinks))))
+    planned = [
+        (shrink, limits[-1 - min(place, len(limits) - 1)]) for shrink, place in zip(shrinks, places, strict=True)
+    ]
+    # A small image may have no level but the one that the limits would skip.
+    if stage.levels == "auto" and not any(limit for _, limit in planned):
+        planned[0] = planned[0][0], max(limits)
+    return [(shrink, limit) for shrink, limit in planned if limit]
+
+
+def usable_shrinks(pair: Pair) -> list[int]:
+    """The fixed image's own levels, less those too coarse for the moving image or for a slab within a volume."""
+    voxel = pair.grid.finest_spacing
+    thin, thick = sorted(_extents(side.grid)[0] for side in (pair.fixed, pair.moving))
+    coarsest = max(_extents(pair.moving.grid)[1] / 12, voxel)
+    if thick > 2 * thin and pair.grid.ndim == 3:
+        coarsest = min(coarsest, max(thin / 2, 4 * voxel))
+    return [shrink for shrink in automatic_shrinks(pair.grid) if shrink * voxel <= coarsest * 1.001]
+
+
+def _extents(grid: Grid) -> list[float]:
+    sizes = grid.shape * grid.spacing
+    if grid.ndim == 2:
+        sizes[0] = 0
+    return sorted(sizes.tolist())

@@ -110,7 +110,7 @@ class Slices {
         }
       }
     }
-    this.stroke(canvas, path, this.colours[side === "fixed" ? side : "moving"], 1.1);
+    this.stroke(canvas, path, this.colours[side === "fixed" ? side : "moving"], side === "fixed" ? 1.8 : 1.1);
   }
 
   // Rings for fixed points and crosses for moving ones. A pair appears on the slice nearest to its fixed point.

@@ -1,0 +1,45 @@
+import math
+
+import pytest
+
+from regcli.report.figures import Figure, key_figures
+from regcli.report.verdict import judge, known_figures
+from tests.report.cases import quality, summary
+
+
+@pytest.mark.parametrize(
+    ("changes", "status", "words"),
+    [
+        ({}, "good", "fell from 0.6 to 0.2"),
+        ({"before": {"lncc": 0.0}, "after": {"lncc": 1e-6}}, "good", "as well as before"),
+        ({"before": {"lncc": -0.9}, "after": {"lncc": -1.4}}, "good", "fell"),
+        ({"after": {"lncc": 0.7}}, "check", "rose from 0.6 to 0.7"),
+        ({"folded_cells": 1200}, "bad", "1,200 cells"),
+        ({"overlap": 0.4}, "check", "Only 40%"),
+        ({"overlap": 0.05}, "bad", "Only 5%"),
+        ({"sd_log_jacobian": 1.2}, "check", "unusually strong"),
+        ({"tre_before_mm": 2.0, "tre_mm": 3.0}, "check", "2.00 to 3.00 mm"),
+        ({"dice_before": 0.7, "dice": 0.6}, "check", "0.700 to 0.600"),
+    ],
+)
+def test_the_gravest_reason_decides(changes, status, words):
+    verdict = judge(summary(quality=quality(**changes)))
+    assert verdict.status == status
+    assert words in verdict.reasons[0].text
+    assert len(verdict.concerns) == (status != "good")
+
+
+def test_a_warning_asks_for_a_look():
+    verdict = judge(summary(warnings=["The qform and sform differ."]))
+    assert (verdict.status, verdict.concerns) == ("check", ("The qform and sform differ.",))
+
+
+def test_no_figures_are_no_approval():
+    assert judge({}).status == "check"
+    assert judge({"quality": {"distance": "mi", "after": {"mi": math.nan}, "overlap": None}}).status == "check"
+
+
+def test_scores_join_the_figures():
+    figures = key_figures(known_figures(summary(), {"dice": 0.8, "dice_before": 0.5, "hd95_mm": None}))
+    assert Figure("Mean Dice", "0.800", "0.500") in figures
+    assert not any("HD95" in figure.title for figure in figures)

@@ -61,11 +61,10 @@ def parse_json(text: str, path: Path) -> tuple[Array, list[str], dict[str, Any]]
                 raise InputError(f"{path}: a {kind} markup is not a list of points. Save a point list or a curve.")
             scale = _signs(markup.get("coordinateSystem", "LPS"), path) * _unit(markup, path)
             for point in markup.get("controlPoints", []):
-                names.append(str(point.get("label", "")))
-                if point.get("positionStatus", "defined") != "defined":
+                names.append(str(point.get("label") or ""))
+                if str(point.get("positionStatus", "defined")).strip().lower() != "defined":
                     raise InputError(f"{path}: point {len(names)} ({names[-1]!r}) is not placed. Place or delete it.")
-                x, y, z = (float(value) for value in list.copy(point["position"]))
-                points.append(scale * (x, y, z))
+                points.append(scale * np.array(point["position"], np.float64).reshape(3))
     except json.JSONDecodeError as error:
         raise InputError(f"{path}, line {error.lineno}: is not valid JSON. Save it again from 3D Slicer.") from None
     except (KeyError, TypeError, ValueError, AttributeError, IndexError, OverflowError, RecursionError):

@@ -117,7 +117,7 @@ def _axis_columns(table: Table) -> tuple[str, ...]:
                         )
                 return columns[:2]
         raise InputError(f"{table.path}: has no columns x and y. Name the columns x,y or x,y,z.")
-    named = any(row.cells["1"] and parse_number(row.cells["1"]) is None for row in table.rows[:1])
+    named = all(parse_number(row.cells["1"]) is None for row in table.rows)
     columns = table.columns[named:]
     if len(columns) > 3:
         raise InputError(
@@ -141,6 +141,10 @@ def _from_table(table: Table, ras: bool) -> PointFile:
     if _is_ras(axes, ras):
         coordinates *= RAS_SIGNS
     names = tuple(row.cells[name_columns[0]] if name_columns else "" for row in table.rows)
+    if len(names) > 1 and names[-1].casefold() in ("total", "sum", "mean", "average"):
+        raise InputError(
+            f"{table.path}, line {table.rows[-1].line}: {names[-1]!r} is no point. Remove or rename the row."
+        )
     return PointFile(coordinates, len(axes), names, table.warnings, table=table)
 
 

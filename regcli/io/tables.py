@@ -21,6 +21,7 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE)
 _GROUPED_NUMBER = re.compile(r"[+-]?[1-9]\d{0,2}([.,' ’])\d{3}(?:\1\d{3})*(?!\1)[.,]\d+")
 _DECIMAL_OR_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
+_SPREADSHEET_ERROR = re.compile(r"#\S+[!?]|#N/?[ADV]|#{4,}")
 
 _Record = tuple[int, list[str]]  # a line number and its cells
 
@@ -111,7 +112,7 @@ def read_table(path: str | Path, known_columns: Collection[str], header_optional
     rows, commented = [], []
     for line, cells in body:
         row = Row(line, dict.fromkeys(columns, "") | dict(zip(columns, cells, strict=False)))
-        if cells[0].startswith("#"):
+        if _is_comment(cells):
             commented += [row] * (1 < len(cells) <= len(columns))
         elif len(cells) > len(columns):
             raise InputError(
@@ -171,6 +172,10 @@ def _records(text: str, delimiter: str, path: Path, strict: bool = True) -> list
     return records
 
 
+def _is_comment(cells: list[str]) -> bool:
+    return cells[0].startswith("#") and not (len(cells) > 1 and _SPREADSHEET_ERROR.fullmatch(cells[0]))
+
+
 def _unguarded(cell: str) -> str:
     return cell[1:] if cell.startswith("'") and cell[1:].startswith(_FORMULA_STARTS) else cell
 
@@ -183,10 +188,10 @@ def _find_header(readings: dict[str, list[_Record]], known_columns: Collection[s
             named = len({column_name(cell) for cell in cells}.intersection(known_columns))
             if named < min(2, len(known_columns)):
                 continue
-            below = [len(row) for _, row in records[position + 1 :] if not row[0].startswith("#")][:1]
+            below = [len(row) for _, row in records[position + 1 :] if not _is_comment(row)][:1]
             if delimiter == " " and below not in ([], [len(cells)]):
                 continue
-            score = (below != [1] or len(cells) == 1, named, not cells[0].startswith("#"))
+            score = (below != [1] or len(cells) == 1, named, not _is_comment(cells))
             if score > best_score:
                 best, best_score = (delimiter, (line, cells)), score
     return best
@@ -195,7 +200,7 @@ def _find_header(readings: dict[str, list[_Record]], known_columns: Collection[s
 def _is_numeric(cells: list[str]) -> bool:
     """Two or more numbers, after at most one name."""
     numbers = [parse_number(cell) is not None for cell in cells]
-    return sum(numbers) >= 2 and all(numbers[1:]) and not cells[0].startswith("#")
+    return sum(numbers) >= 2 and all(numbers[1:]) and not _is_comment(cells)
 
 
 def _without_titles(records: list[_Record], path: Path, known_columns: Collection[str]) -> list[_Record]:
@@ -206,6 +211,6 @@ def _without_titles(records: list[_Record], path: Path, known_columns: Collectio
     for line, cells in records[:first]:
         # Skipping a damaged first row, or a header in other units, would give wrong numbers quietly.
         has_number = any(parse_number(cell) is not None for cell in cells)
-        if not cells[0].startswith("#") and (len(cells) == len(records[first][1]) or (has_number and len(cells) < 3)):
+        if not _is_comment(cells) and (len(cells) == len(records[first][1]) or (has_number and len(cells) < 3)):
             raise InputError(f"{path}, line {line}: is neither a known header nor a row of numbers. {remedy}")
     return records[first:]

@@ -43,11 +43,11 @@ def read_text(path: str | Path, warnings: list[str] | None = None) -> str:
     except UnicodeDecodeError:
         if stated:
             raise InputError(f"{path}: is not valid {stated.upper()} text. Save it again as UTF-8.") from None
-        text = content.decode("cp1252", errors="replace")
+        # Code pages almost never form a valid UTF-8 sequence, so one of those means UTF-8 with stray bytes.
+        guess = "Windows-1252" if content.decode("utf-8", errors="ignore").isascii() else "UTF-8"
+        text = content.decode(guess, errors="replace")
         if warnings is not None:
-            warnings.append(
-                f"{path}: is not UTF-8, and was read as Windows-1252. If names look wrong, save it as UTF-8."
-            )
+            warnings.append(f"{path}: its encoding is unclear; it was read as {guess}. Save it as UTF-8 to be sure.")
     if "\0" in text:
         raise InputError(f"{path}: is not a text file. Check the path.")
     return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")

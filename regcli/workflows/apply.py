@@ -8,7 +8,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -23,7 +23,7 @@ from regcli.io.images import check_writable_suffix, read_scan, write_image
 from regcli.io.points import is_point_file, outside_warning, read_points, write_points
 from regcli.io.transforms.stored import compose
 from regcli.workflows.results import Result, open_result, optional_grid, protect_inputs
-from regcli.workflows.warping import warp_content
+from regcli.workflows.warping import on_grid, warp_content
 
 _INVERSION_SLACK = 0.1  # voxels
 
@@ -80,7 +80,7 @@ def _check_options(request: ApplyRequest, of_points: bool) -> None:
 
 
 def _open_chain(request: ApplyRequest) -> list[Result]:
-    between = request.via or [None] * (len(request.chain) - 1)
+    between: list[Path | None] = [*request.via] or [None] * (len(request.chain) - 1)
     grids = [optional_grid(path) for path in (request.moving, *between, request.fixed)]
     links: list[Result] = []
     for position, path in enumerate(request.chain):
@@ -110,14 +110,10 @@ def _carry_points(request: ApplyRequest, links: list[Result], warnings: list[str
 def _carry_image(request: ApplyRequest, links: list[Result], warnings: list[str]) -> dict[str, Any]:
     fixed, moving = links[-1].fixed, links[0].moving
     start, end = (fixed, moving) if request.inverse else (moving, fixed)
-    grid = optional_grid(request.reference) or end
-    if grid is None:
-        path, side = (links[0].path, "moving") if request.inverse else (links[-1].path, "fixed")
-        raise InputError(f"{path}: does not hold the grid to write on. Give the {side} image with --reference.")
-    links[0].require_dimension(grid.ndim, request.reference or (request.moving if request.inverse else request.fixed))
+    written = _output_grid(request, links)
+    grid = links[0].as_registered(written, request.reference or (request.moving if request.inverse else request.fixed))
     scan = read_scan(request.source, request.series)
-    source = scan.content
-    links[0].require_dimension(source.grid.ndim, request.source)
+    source = on_grid(scan.content, links[0].as_registered(scan.header.grid, request.source))
     warnings += scan.header.warnings
 
     steps = [link.transform for link in reversed(links)]
@@ -139,13 +135,22 @@ def _carry_image(request: ApplyRequest, links: list[Result], warnings: list[str]
     interpolation: Interpolation = request.interpolation or ("nearest" if request.labels else "linear")
     keep_type = request.keep_type or request.output.suffix.lower() == ".png"  # PNG holds no floats
     warped = warp_content(source, grid, transform, interpolation, request.fill, request.labels, keep_type)
-    write_image(request.output, warped)
+    write_image(request.output, on_grid(warped, written))
     return {
         "kind": "labels" if request.labels else "image",
         "frames": len(warped) if isinstance(warped, Series) else 1,
         "interpolation": interpolation,
         "type": warped.data.dtype.name,
     }
+
+
+def _output_grid(request: ApplyRequest, links: list[Result]) -> Grid:
+    link, named = (links[0], request.moving) if request.inverse else (links[-1], request.fixed)
+    side: Literal["fixed", "moving"] = "moving" if request.inverse else "fixed"
+    grid = optional_grid(request.reference or named) or link.file_grid(side)
+    if grid is None:
+        raise InputError(f"{link.path}: does not hold the grid to write on. Give the {side} image with --reference.")
+    return grid
 
 
 def _sparse(grid: Grid) -> tuple[Array, Array]:

@@ -49,7 +49,7 @@ def evaluate(request: EvalRequest) -> dict[str, Any]:
     scores = _labels(evidence, jacobian) | _landmarks(evidence) | scores
     if request.distances:
         scores |= _distances(evidence)
-    tables = {key: scores.pop(key) for key in ("labels", "landmarks") if key in scores}
+    tables: dict[str, Any] = {key: scores.pop(key) for key in ("labels", "landmarks") if key in scores}
     scores = {"result": str(request.paths.result), **scores, **tables, "warnings": evidence.warnings}
     if requirements:
         scores["requirements"] = [requirement.check(scores) for requirement in requirements]

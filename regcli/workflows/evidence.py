@@ -1,6 +1,6 @@
 """Everything `reg eval` judges a result by, read and checked before any work."""
 
-from dataclasses import astuple, dataclass, field
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +14,7 @@ from regcli.io.images import read_image
 from regcli.io.points import PointFile, outside_warning, read_point_pair
 from regcli.workflows.fingerprints import Source
 from regcli.workflows.results import Result, open_result, optional_grid
+from regcli.workflows.warping import on_grid
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,7 @@ class Evidence:
     def grid(self) -> Grid | None:
         """Where the deformation is measured: on the field's own grid, or for an affine on any in fixed space."""
         images = [image.grid for image in (self.fixed_labels, self.mask) if image]
-        grids = (self.result.stored.grid, self.result.fixed, *images, self.truth and self.truth.fixed)
+        grids = (self.result.stored.grid, self.result.fixed, *images, self.truth.fixed if self.truth else None)
         return next(filter(None, grids), None)
 
     def mask_on(self, grid: Grid) -> Array | None:
@@ -78,24 +79,26 @@ def read_evidence(paths: EvidencePaths, with_images: bool) -> Evidence:
     evidence.reverse = _other_result(evidence, paths.reverse, result.moving, result.fixed)
     evidence.fixed_labels = _labels(evidence, paths.fixed_labels, result.fixed, result.moving)
     evidence.moving_labels = _labels(evidence, paths.moving_labels, result.moving, result.fixed)
-    evidence.mask = paths.mask and _image(evidence, paths.mask)
+    evidence.mask = _image(evidence, paths.mask) if paths.mask else None
     if paths.fixed_points and paths.moving_points:
         named = paths.fixed_points, paths.moving_points
         evidence.points = read_point_pair(*named, paths.ras, result.ndim)
         for points, path, grid in zip(evidence.points, named, (result.fixed, result.moving), strict=True):
-            evidence.warnings += filter(None, (*points.warnings, grid and outside_warning(points, grid, path)))
+            evidence.warnings += points.warnings
+            if grid is not None and (outside := outside_warning(points, grid, path)):
+                evidence.warnings.append(outside)
     if with_images:
         evidence.fixed = _registered_image(evidence, "fixed", paths.fixed)
         evidence.moving = _registered_image(evidence, "moving", paths.moving)
-    evidence.files += [path for path in astuple(paths) if isinstance(path, Path)]
+    evidence.files += filter(None, (paths.fixed, paths.moving, paths.fixed_points, paths.moving_points))
     return evidence
 
 
 def _image(evidence: Evidence, path: Path, series: str | None = None) -> Image:
     image, header = read_image(path, series)
-    evidence.result.require_dimension(image.grid.ndim, path)
     evidence.warnings += header.warnings
-    return image
+    evidence.files.append(path)
+    return on_grid(image, evidence.result.as_registered(image.grid, path))
 
 
 def _other_result(evidence: Evidence, path: Path | None, fixed: Grid | None, moving: Grid | None) -> Result | None:

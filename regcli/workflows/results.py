@@ -5,20 +5,23 @@ from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from regcli.core.arrays import Array
 from regcli.core.grid import Grid
+from regcli.core.image import Image
 from regcli.core.transform import Transform
 from regcli.errors import InputError
 from regcli.io.images import read_header, source_files
 from regcli.io.nifti import read_vectors
+from regcli.io.sources import format_by_suffix
 from regcli.io.text import read_text
 from regcli.io.transforms import StoredTransform, itk, read_transform
 from regcli.io.transforms.stored import checked_vectors
 from regcli.workflows.record import FORMAT_VERSION, RECORD, read_record
+from regcli.workflows.sides import flattened
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +70,23 @@ class Result:
         undo = np.linalg.inv(self.transform.affine)
         return Transform.from_displacement(checked_vectors(path, file.vectors), file.grid, undo)
 
+    def as_registered(self, grid: Grid, path: Path | None) -> Grid:
+        """The grid as the transform sees it: to a 2D transform, a volume of one slice is 2D."""
+        grid = _flattened(grid, self.ndim)
+        self.require_dimension(grid.ndim, path)
+        return grid
+
+    def file_grid(self, side: Literal["fixed", "moving"]) -> Grid | None:
+        """A side's grid with its NIfTI header's own geometry if that can be had, so that outputs overlay the file."""
+        grid = self.fixed if side == "fixed" else self.moving
+        recorded = self.summary.get("inputs", {}).get(side, {}).get("path")
+        path = self.path / "warped.nii.gz" if side == "fixed" else Path(recorded or "")
+        if grid is not None and self.summary and format_by_suffix(path) == "nifti":
+            with suppress(InputError):
+                if _flattened(own := read_header(path).grid, self.ndim).matches(grid):
+                    return own
+        return grid
+
     def require_dimension(self, ndim: int, path: Path | None) -> None:
         if ndim != self.ndim:
             raise InputError(f"{path}: is {ndim}D, but {self.path} is {self.ndim}D. Check that they belong together.")
@@ -89,7 +109,7 @@ def open_result(
         path = path.parent
     if not path.is_dir():
         stored = read_transform(path, format, fixed, moving)
-        return Result(path, stored, fixed or stored.grid, moving)
+        return _with_grids(Result(path, stored, stored.grid, None), fixed, moving)
     summary = _read_summary(path)
     own_fixed, own_moving = (_stored_grid(path, summary, side) for side in ("fixed", "moving"))
     affine = read_transform(path / "affine.tfm").transform.affine
@@ -101,7 +121,7 @@ def open_result(
         )
     if _is_rounding(stored):
         stored = replace(stored, transform=Transform(affine))
-    return Result(path, stored, fixed or stored.grid, moving or own_moving, summary)
+    return _with_grids(Result(path, stored, stored.grid, own_moving, summary), fixed, moving)
 
 
 def protect_inputs(output: Path, inputs: Iterable[Path | None]) -> None:
@@ -114,6 +134,17 @@ def protect_inputs(output: Path, inputs: Iterable[Path | None]) -> None:
             files += source_files(path)
         if any(file.exists() and output.samefile(file) for file in files):
             raise InputError(f"{output}: is an input or part of the result, and would be lost. Choose another name.")
+
+
+def _with_grids(result: Result, fixed: Grid | None, moving: Grid | None) -> Result:
+    fixed, moving = (grid and _flattened(grid, result.ndim) for grid in (fixed, moving))
+    return replace(result, fixed=fixed or result.fixed, moving=moving or result.moving)
+
+
+def _flattened(grid: Grid, ndim: int) -> Grid:
+    if ndim == 3 or len(grid.axes) != 2:
+        return grid
+    return flattened(Image(np.broadcast_to(np.uint8(0), grid.shape), grid)).grid
 
 
 def _is_rounding(stored: StoredTransform) -> bool:

@@ -1,6 +1,8 @@
 """Resampling for output: what lies outside, and which type the values keep."""
 
 import math
+from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -11,6 +13,13 @@ from regcli.core.interpolation import Interpolation
 from regcli.core.resample import resample
 from regcli.core.transform import Transform
 from regcli.errors import InputError
+
+Content = TypeVar("Content", bound=Image | Series)
+
+
+def on_grid(content: Content, grid: Grid) -> Content:
+    """The same voxels, between a one-slice volume and its 2D form."""
+    return replace(content, data=content.data.reshape(*content.data.shape[:-3], *grid.shape), grid=grid)
 
 
 def warp_content(

@@ -10,7 +10,7 @@ from click.testing import CliRunner
 from regcli.cli import main
 from regcli.core.grid import Grid, affine_matrix, apply_affine
 from regcli.core.image import Image
-from regcli.io.images import read_scan, write_image
+from regcli.io.images import read_header, read_scan, write_image
 from regcli.io.transforms.itk import write_affine, write_field
 from regcli.workflows.fingerprints import Source
 from regcli.workflows.record import Request, grid_entry, record_text
@@ -87,7 +87,8 @@ def make_case(folder, orientation="oblique", ndim=3, amplitude=2.0, moving_orien
     write_affine(case.result / "affine.tfm", case.affine, ndim)
     inputs = {role: Source.of_image(folder / f"{role}.nii.gz").describe() for role in images}
     record = Request("pair", {}, {}, ()).record_head(inputs)
-    record |= {"grids": {role: grid_entry(image.grid) for role, image in images.items()}, "files": {"field.nii.gz": {}}}
+    grids = {role: grid_entry(read_header(folder / f"{role}.nii.gz").grid) for role in images}
+    record |= {"grids": grids, "files": {"field.nii.gz": {}}}
     (case.result / "result.json").write_text(record_text(record))
     return case
 

@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 import SimpleITK as sitk
 
-from regcli.core.grid import affine_matrix
+from regcli.core.grid import Grid, affine_matrix
 from regcli.core.image import Series
 from regcli.io.images import read_scan, write_image
+from regcli.io.nifti import read_vectors
 from regcli.io.points import read_points
 from regcli.io.transforms.itk import write_affine, write_field
 from tests.phantoms import centred_grid, rotation
@@ -168,6 +169,19 @@ def test_a_chain_follows_the_input(case):
     assert x == pytest.approx(read_points("e.csv").coordinates[0, 0], abs=0.05)
 
 
+def test_a_2d_result_takes_volumes_of_one_slice(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    case = make_case(tmp_path, ndim=2)
+    for side, grid in (("fixed", case.fixed), ("moving", case.moving)):
+        lifted = Grid(grid.shape, affine_matrix(np.eye(3), (0, 0, 30)) @ grid.matrix)
+        save(f"{side}_slab.nii", voxels(f"{side}.nii.gz"), lifted)
+    reg("apply", "result", "moving.nii.gz", "-o", "flat.nii")
+    reg("apply", "result", "moving_slab.nii", "--reference", "fixed_slab.nii", "-o", "slab.nii")
+    assert read_scan("slab.nii").content.grid.matches(read_scan("fixed_slab.nii").content.grid)
+    np.testing.assert_allclose(voxels("slab.nii"), voxels("flat.nii"), atol=0.1)
+    assert reg("eval", "result", "--fixed", "fixed_slab.nii", "--moving", "moving_slab.nii")["ssd_reduction_pct"] > 90
+
+
 def test_an_affine_file_needs_a_grid(case):
     assert "--reference" in refusal("apply", "result/affine.tfm", "moving.nii.gz", "-o", "out.nii")
     reg("apply", "result/affine.tfm", "moving.nii.gz", "--reference", "fixed.nii.gz", "-o", "out.nii")
@@ -227,3 +241,23 @@ def test_likely_mistakes_get_a_warning(case):
     write_field("folded.nii", np.random.default_rng(0).normal(0, 9, (3, *case.fixed.shape)), case.fixed)
     assert "inverted" in warnings("folded.nii", "fixed.nii.gz", "--inverse", "--moving", "moving.nii.gz", "-o", "o.nii")
     assert invoke("apply", "result", "fixed.nii.gz", "-o", "out.nii", "--quiet").output == ""
+
+
+def test_the_folder_of_a_real_run(tmp_path, monkeypatch):
+    """With or without inverse_field.nii.gz, the inverse is the same."""
+    monkeypatch.chdir(tmp_path)
+    case = make_case(tmp_path, ndim=2)
+    quality = reg("run", "fixed.nii.gz", "moving.nii.gz", "-o", "run", "--inverse", "--no-report")["quality"]
+    reg("apply", "run", "moving.nii.gz", "-o", "warped.nii")
+    np.testing.assert_allclose(voxels("warped.nii"), voxels("run/warped.nii.gz"), atol=0.1)
+    scores = reg("eval", "run", "--true-field", "result")
+    assert scores["inverse_source"] == "stored" and scores["inverse_consistency_mm"] < 0.2
+    assert scores["jacobian_min"] == pytest.approx(quality["jacobian_min"], abs=1e-5)
+    reg("apply", "run/inverse_field.nii.gz", "fixed.nii.gz", "-o", "stored.nii")
+    landing = case.fixed.to_index(
+        case.moving.points() + np.moveaxis(read_vectors("run/inverse_field.nii.gz").vectors, 0, -1)
+    )
+    within_field = ((landing > 0) & (landing < np.array(case.fixed.shape) - 1))[..., 1:].all(axis=-1)
+    Path("run/inverse_field.nii.gz").unlink()
+    reg("apply", "run", "fixed.nii.gz", "--inverse", "-o", "solved.nii")
+    np.testing.assert_allclose(voxels("solved.nii")[within_field], voxels("stored.nii")[within_field], atol=0.2)

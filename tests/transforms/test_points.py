@@ -74,6 +74,9 @@ def test_tables_as_people_save_them(written, content):
         ("x,y,z (cm)\n1,2,3", "z (cm)"),
         ("i,j,k\n1,2,3", "line 1"),
         ("1,2,oops\n1,2,3", "line 1"),
+        ("n/a,2,3\n4,5,6", "line 1, column 1"),
+        ("x,y,z\n#DIV/0!,2,3\n4,5,6", "line 2, column x"),
+        ("name,x,y\na,1,2\nb,3,4\nTotal,4,6", "line 4"),
         ("1,2,3,4\n2,3,4,5", "no header"),
         ("index\n2\n1 2 3\n4 5 6", "line 2"),
         (b"PK\x03\x04", "workbook"),
@@ -138,6 +141,7 @@ def test_warnings(written):
     assert "negated" in outside_warning(read_points(written("-1,-2,3")), grid, "a")
     assert "1 of 2" in outside_warning(read_points(written("1,2,3\n1,2,30")), grid, "a")
     assert "Windows-1252" in read_points(written("é,1,2,3".encode("cp1252"))).warnings[0]
+    assert read_points(written("é,1,2,3\n".encode() + b"\xa0,4,5,6")).names[0] == "é"
     pair = read_point_pair(written("a,1,2\nb,3,4"), written("b,3,4\na,1,2", "other.csv"), False, 2)
     assert "another order" in pair[1].warnings[0]
 

@@ -54,7 +54,8 @@ def read_field(path: Path) -> StoredTransform:
 
 def write_object(path: Path, transform: Transform, grid: Grid | None, ndim: int) -> None:
     """An affine, or as ANTs stores them, a composite of an affine and a field on `grid`."""
-    whole = sitk.AffineTransform(transform.affine[:ndim, :ndim].ravel().tolist(), transform.affine[:ndim, 3].tolist())
+    linear, offset = transform.affine[:ndim, :ndim], transform.affine[:ndim, 3]
+    whole: sitk.Transform = sitk.AffineTransform(linear.ravel().tolist(), offset.tolist())
     if transform.field is not None and grid is not None:
         field = displacement_to_simpleitk(Transform(field=transform.field).displacement(grid), grid)
         whole = sitk.CompositeTransform([whole, sitk.DisplacementFieldTransform(field)])

@@ -76,6 +76,15 @@ class Cells:
         """Add the gradient of Σ factors · determinants to `gradient`."""
         self._visit(vectors, vertices, as_float32(factors), gradient.reshape(3, -1))
 
+    def slopes(self, vectors: Array, vertices: Array, tetrahedra: Array) -> tuple[Array, Array]:
+        """For one tetrahedron of each cell: its vertices (n, 4), and its determinant's gradient at them (3, n, 4)."""
+        corners = self.tetrahedra[tetrahedra]
+        own = np.take_along_axis(vertices, corners, axis=1)
+        places = np.moveaxis(vectors.reshape(3, -1)[:, own], 0, -1) + self._rest[corners]
+        edges = places[:, 1:] - places[:, :1]
+        normals = np.cross(edges[:, [1, 2, 0]], edges[:, [2, 0, 1]]) * self._scales[tetrahedra, None, None]
+        return own, np.moveaxis(np.concatenate([-normals.sum(axis=1, keepdims=True), normals], axis=1), -1, 0)
+
     def _visit(self, vectors: Array, vertices: Array, per_tetrahedron: Array, gradient: Array) -> None:
         shapes = self._rest, self.tetrahedra, self._scales
         flat = as_float32(vectors).reshape(3, -1)

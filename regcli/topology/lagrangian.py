@@ -6,6 +6,8 @@ Where concave cells are allowed, a cell pays for its cheaper split only. Few cel
 so multipliers are kept for those alone.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from regcli.core.arrays import Array
@@ -32,6 +34,21 @@ class AugmentedLagrangian:
         _, vertices, pressure = self._pressure(vectors)
         self._cells.add_adjoint(vectors, vertices, -self._rho * pressure, gradient)
         return float(0.5 * self._rho * np.square(pressure, dtype=np.float64).sum())
+
+    def hessian(self, vectors: Array) -> Callable[[Array], Array]:
+        """The product with the Gauss-Newton Hessian, ρ Σ ∇d ∇dᵀ over the determinants that are under pressure."""
+        _, vertices, pressure = self._pressure(vectors)
+        cells, tetrahedra = np.nonzero(pressure)
+        own, slopes = self._cells.slopes(vectors, vertices[cells], tetrahedra)
+
+        def product(change: Array) -> Array:
+            rises = np.float32(self._rho) * (slopes * change.reshape(3, -1)[:, own]).sum(axis=(0, 2))
+            out = np.zeros_like(change)
+            for component, slope in zip(out.reshape(3, -1), slopes, strict=True):
+                np.add.at(component, own.ravel(), (slope * rises[:, None]).ravel())
+            return out
+
+        return product
 
     def is_feasible(self, vectors: Array) -> bool:
         return not len(self._rule.offenders(self._cells, vectors))

@@ -11,7 +11,7 @@ from isal import igzip, isal_zlib
 from regcli.core.threads import share
 
 LARGEST_DEFLATE_RATIO = 1032
-DAMAGED_STREAM = (EOFError, isal_zlib.error, igzip.BadGzipFile)
+DAMAGED_STREAM: tuple[type[Exception], ...] = (EOFError, cast(type[Exception], isal_zlib.error), igzip.BadGzipFile)
 
 _MEMBER_HEADER = b"\x1f\x8b\x08\x00\x00\x00\x00\x00\x00\xff"  # no name and no time, so reruns give the same bytes
 _FINAL_BLOCK = b"\x01\x00\x00\xff\xff"

@@ -21,7 +21,7 @@ _MODULES = {
     "mgh": "nibabel_formats",
     "nrrd": "itk_formats",
     "metaimage": "itk_formats",
-    "picture": "itk_formats",
+    "picture": "pictures",
 }
 
 
@@ -69,8 +69,8 @@ def write_image(path: Path | str, content: Image | Series) -> None:
     """Write whole or not at all, in the format that the suffix names. No value is ever changed."""
     path = Path(path)
     check_writable_suffix(path)
-    dtype = content.data.dtype.newbyteorder("=")
-    dtype = {"?": np.dtype(np.uint8), "e": np.dtype(np.float32)}.get(dtype.char, dtype)
+    name = content.data.dtype.name  # which leaves out the byte order
+    dtype = {"bool": "uint8", "float16": "float32"}.get(name, name)
     _module(str(sources.format_by_suffix(path))).write(
         path, replace(content, data=content.data.astype(dtype, copy=False))
     )

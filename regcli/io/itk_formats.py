@@ -1,4 +1,4 @@
-"""NRRD, MetaImage and pictures (PNG, TIFF, JPEG, BMP), through SimpleITK."""
+"""NRRD and MetaImage, through SimpleITK."""
 
 import math
 import os
@@ -27,23 +27,17 @@ from regcli.io.scans import (
     luminance,
     parsing,
     require_plausible_size,
-    require_type,
 )
 from regcli.io.simpleitk import grid_of, to_simpleitk
 
-_IMAGE_IO = {"NRRD": "NrrdImageIO", "MetaImage": "MetaImageIO"} | {
-    name: f"{name}ImageIO" for name in ("PNG", "TIFF", "JPEG", "BMP")
-}
-_PICTURE_SIGNATURES = {b"\x89PNG": "PNG", b"II": "TIFF", b"MM": "TIFF", b"\xff\xd8": "JPEG", b"BM": "BMP"}
-_PICTURE_TYPES = {"PNG": ("uint8", "uint16"), "TIFF": ("uint8", "int8", "uint16", "int16", "float32")}
+_IMAGE_IO = {"NRRD": "NrrdImageIO", "MetaImage": "MetaImageIO"}
 _MILLIMETRES = {"m": 1e3, "cm": 10.0, "um": 1e-3, "µm": 1e-3, "micron": 1e-3, "microns": 1e-3, "nm": 1e-6}
-_SCREEN_PIXELS_MM = (25.4 / 72, 25.4 / 96)
 
 
 def open_scan(path: Path) -> OpenScan:
     name = _format_name(path)
-    fields = sources.text_header(path) if name in ("NRRD", "MetaImage") else {}
-    data_file = (sources.detached_data(path) if fields else None) or path
+    fields = sources.text_header(path)
+    data_file = sources.detached_data(path) or path
     reader = sitk.ImageFileReader()
     reader.SetImageIO(_IMAGE_IO[name])
     reader.SetFileName(_itk_name(path))
@@ -55,12 +49,12 @@ def open_scan(path: Path) -> OpenScan:
     size = reader.GetSize()
     require_plausible_size(data_file, size, sample.itemsize * channels, capacity)
     meaning = _channel_meaning(fields, channels, sample)
-    grid, warnings = _grid_in_millimetres(grid_of(reader, path), name, fields)
+    grid, warnings = _grid_in_millimetres(grid_of(reader, path), fields)
     warnings += [COLOUR_NOTE] * (meaning == "colour") + [COMPLEX_NOTE] * (sample.dtype.kind == "c")
 
     def scalars(data: Array) -> Array:
         if meaning == "colour":
-            return luminance(data) if channels > 2 else data[..., 0]
+            return luminance(data)
         data = np.moveaxis(data, -1, 0) if meaning == "frames" else data
         return np.abs(data) if data.dtype.kind == "c" else data
 
@@ -82,15 +76,7 @@ def open_scan(path: Path) -> OpenScan:
 
 
 def _format_name(path: Path) -> str:
-    kind = sources.format_by_suffix(path)
-    if kind != "picture":
-        return "NRRD" if kind == "nrrd" else "MetaImage"
-    with path.open("rb") as file:
-        start = file.read(4)
-    for signature, name in _PICTURE_SIGNATURES.items():
-        if start.startswith(signature):
-            return name
-    raise damaged(path, "it does not begin like a PNG, TIFF, JPEG or BMP picture")
+    return "NRRD" if sources.format_by_suffix(path) == "nrrd" else "MetaImage"
 
 
 def _itk_name(path: Path) -> str:
@@ -123,34 +109,24 @@ def _channel_meaning(fields: dict[str, str], channels: int, sample: Array) -> st
         return "scalar"
     if "list" in kinds:
         return "frames"
-    is_colour = not fields or "rgb" in kinds or (channels in (3, 4) and sample.dtype == np.uint8)
+    is_colour = channels in (3, 4) and ("rgb" in kinds or sample.dtype == np.uint8)
     return "colour" if is_colour else "vector"
 
 
-def _grid_in_millimetres(grid: Grid, name: str, fields: dict[str, str]) -> tuple[Grid, list[str]]:
-    if fields:
-        unit = next(iter(re.findall(r'"(.*?)"', fields.get("spaceunits", ""))), "mm")
-        if unit not in _MILLIMETRES:
-            return grid, []
-        scale = _MILLIMETRES[unit]
-        scaled = Grid(grid.shape, np.diag([scale, scale, scale if grid.ndim == 3 else 1, 1]) @ grid.matrix, grid.ndim)
-        return scaled, [f"gives lengths in {unit}; they are converted to mm."]
-    # A photograph's dots per inch, or a screen's, say nothing about the size of what it shows.
-    if name in ("JPEG", "BMP") or np.isclose(grid.spacing[2], _SCREEN_PIXELS_MM, rtol=1e-3).any():
-        return Grid.regular(grid.shape[-grid.ndim :]), []
-    return grid, []
+def _grid_in_millimetres(grid: Grid, fields: dict[str, str]) -> tuple[Grid, list[str]]:
+    """ITK ignores NRRD's units."""
+    unit = next(iter(re.findall(r'"(.*?)"', fields.get("spaceunits", ""))), "mm")
+    if unit not in _MILLIMETRES:
+        return grid, []
+    scale = _MILLIMETRES[unit]
+    scaled = Grid(grid.shape, np.diag([scale, scale, scale if grid.ndim == 3 else 1, 1]) @ grid.matrix, grid.ndim)
+    return scaled, [f"gives lengths in {unit}; they are converted to mm."]
 
 
 def write(path: Path, content: Image | Series) -> None:
-    suffix = path.suffix.lower()
-    name = {".nrrd": "NRRD", ".mha": "MetaImage", ".png": "PNG"}.get(suffix, "TIFF")
-    if name in _PICTURE_TYPES:
-        if isinstance(content, Series) or content.grid.shape[0] > 1:
-            raise InputError(f"{path}: {name} cannot hold the geometry of a volume or series. Write .nii.gz instead.")
-        require_type(path, content.data, name, _PICTURE_TYPES[name])
-        content = Image(content.data, Grid.regular(content.grid.shape[1:], content.grid.spacing[1:]))
+    name = _format_name(path)
     _itk_name(path.resolve())
-    with replacing(path, suffix) as temporary:
+    with replacing(path, path.suffix.lower()) as temporary:
         try:
             with captured_messages():
                 sitk.WriteImage(to_simpleitk(content), str(temporary), True, 1, imageIO=_IMAGE_IO[name])

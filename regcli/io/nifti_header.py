@@ -63,7 +63,7 @@ def parse_record(start: bytes) -> Record | None:
     """The header at the start of a file, in either version and byte order; None if it is not NIfTI."""
     for version, size in _SIZES.items():
         for order in ("<", ">") if len(start) >= size else ():
-            record = np.frombuffer(start, _layout(version).newbyteorder(order), 1)[0]  # type: ignore[arg-type]
+            record = np.frombuffer(start, _layout(version).newbyteorder(order), 1)[0]
             if record["sizeof_hdr"] == size and record["magic"][:3] in (b"n+%d" % version, b"ni%d" % version):
                 return record
     return None

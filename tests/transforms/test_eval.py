@@ -187,6 +187,7 @@ def test_table_csv_and_report(case):
     assert f"{float(whole['dice']):.3f}" in Path("result/report.html").read_text()
     reg("eval", "result/field.nii.gz", *case.images, "--report", "qc")
     assert sorted(path.name for path in Path("qc").iterdir()) == ["qc.png", "report.html"]
+    assert "needs a folder" in refusal("eval", "result/field.nii.gz", "--report")
     assert "would be lost" in refusal("eval", "result", *POINTS, "--csv", "fixed_points.csv")
 
 

@@ -66,7 +66,7 @@ _LABEL_COLUMNS = {
     multiple=True,
     help="Exit with status 3 unless a key of --json meets this, such as 'dice>=0.7'. Repeatable.",
 )
-@click.option("--no-distances", is_flag=True, help="Leave out the image distances, which take the longest.")
+@click.option("--no-distances", is_flag=True, help="Leave out the image distances, and read no image.")
 @click.option("--csv", metavar="FILE", type=PATH, help="Write a row for the result and a row per label.")
 @click.option(
     "--report",
@@ -87,11 +87,12 @@ def command(
     from regcli.evaluation.requirements import RequirementError
     from regcli.workflows.evaluate import EvalRequest, evaluate
     from regcli.workflows.evidence import EvidencePaths
+    from regcli.workflows.results import is_result_folder
 
     if report == _INSIDE_RESULT:
-        report = paths["result"]
-        if report.is_file():
-            raise click.UsageError("RESULT is a file, so --report needs the folder to write in.")
+        if not is_result_folder(paths["result"]):
+            raise click.UsageError("RESULT is no result folder, so --report needs a folder to write in.")
+        report = paths["result"] if paths["result"].is_dir() else paths["result"].parent
     scores = evaluate(EvalRequest(EvidencePaths(**paths), require, not no_distances, csv, report))
     for warning in scores["warnings"]:
         out.warn(warning)

@@ -1,7 +1,7 @@
 """Linear maps that act on each array axis by its own banded matrix: prolongation, restriction, pyramids."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -18,6 +18,8 @@ class Band:
     sources: Array
     weights: Array
     columns: int
+    # The commonest bands, linear doubling and its adjoint, have kernels that need no gathers.
+    shortcut: Callable[..., None] | None = None
 
     @classmethod
     def clamped(cls, sources: Array, weights: Array, columns: int) -> "Band":
@@ -29,7 +31,9 @@ class Band:
         """Linear interpolation at fractional indices, constant beyond the ends."""
         inside = np.clip(positions, 0, columns - 1)
         below = np.floor(inside)
-        return cls.clamped(np.stack([below, below + 1]), np.stack([1 - (inside - below), inside - below]), columns)
+        band = cls.clamped(np.stack([below, below + 1]), np.stack([1 - (inside - below), inside - below]), columns)
+        doubles = columns == len(positions) // 2 + 1 and np.array_equal(positions, np.arange(len(positions)) / 2)
+        return replace(band, shortcut=_double_rows) if doubles else band
 
     @property
     def rows(self) -> int:
@@ -55,14 +59,18 @@ class Band:
         weights = np.zeros_like(sources)
         sources[slots, columns] = rows
         weights[slots, columns] = self.weights[taps, rows]
-        return Band.clamped(sources, weights, self.rows)
+        return replace(
+            Band.clamped(sources, weights, self.rows), shortcut=_halve_rows if self.shortcut is _double_rows else None
+        )
 
     def apply(self, values: Array, axis: int) -> Array:
         """The product along one axis of a contiguous float32 array."""
         out = np.empty((*values.shape[:axis], self.rows, *values.shape[axis + 1 :]), np.float32)
         outer = int(np.prod(values.shape[:axis]))
         source, target = values.reshape(outer, self.columns, -1), out.reshape(outer, self.rows, -1)
-        if source.shape[2] == 1:
+        if source.shape[2] == 1 and self.shortcut:
+            share(self.shortcut, outer, source[..., 0], target[..., 0], size=out.size)
+        elif source.shape[2] == 1:
             share(_mix_within_rows, outer, self.sources, self.weights, source[..., 0], target[..., 0], size=out.size)
         else:
             share(_mix_rows, outer * self.rows, self.sources, self.weights, source, target, size=out.size)
@@ -111,8 +119,31 @@ def _mix_rows(start: int, stop: int, sources: Array, weights: Array, values: Arr
 @kernel
 def _mix_within_rows(start: int, stop: int, sources: Array, weights: Array, values: Array, out: Array) -> None:
     for row in range(start, stop):
-        for i in range(out.shape[1]):
-            out[row, i] = 0
+        source, target = values[row], out[row]
+        for i in range(len(target)):
+            target[i] = 0
         for tap in range(len(sources)):
-            for i in range(out.shape[1]):
-                out[row, i] += weights[tap, i] * values[row, sources[tap, i]]
+            for i in range(len(target)):
+                target[i] += weights[tap, i] * source[sources[tap, i]]
+
+
+@kernel
+def _double_rows(start: int, stop: int, values: Array, out: Array) -> None:
+    half = np.float32(0.5)
+    for row in range(start, stop):
+        source, target = values[row], out[row]
+        for i in range(len(target) // 2):
+            target[2 * i], target[2 * i + 1] = source[i], half * (source[i] + source[i + 1])
+        if len(target) % 2:
+            target[-1] = source[-1]
+
+
+@kernel
+def _halve_rows(start: int, stop: int, values: Array, out: Array) -> None:
+    half, padded = np.float32(0.5), np.zeros(values.shape[1] + 3, np.float32)
+    for row in range(start, stop):
+        source, target = values[row], out[row]
+        for i in range(len(source)):
+            padded[i + 1] = source[i]
+        for i in range(len(target)):
+            target[i] = padded[2 * i + 1] + half * (padded[2 * i] + padded[2 * i + 2])

@@ -55,12 +55,13 @@ def _combine(start: int, stop: int, factors: Array, vector: Array, rows: Array, 
     total = np.empty(_BLOCK, out.dtype)
     for block in range(start, stop):
         part, factor = vector[block * _BLOCK : (block + 1) * _BLOCK], factors[-1]
+        other, of_other = rows[0, block * _BLOCK :], factors[0]
         for i in range(len(part)):
-            total[i] = factor * part[i]
-        for k in range(len(rows)):
-            other, factor = rows[k, block * _BLOCK :], factors[k]
+            total[i] = factor * part[i] + of_other * other[i]
+        for k in range(1, len(rows)):
+            other, of_other = rows[k, block * _BLOCK :], factors[k]
             for i in range(len(part)):
-                total[i] += factor * other[i]
+                total[i] += of_other * other[i]
         target = out[block * _BLOCK :]
         for i in range(len(part)):
             target[i] = total[i]

@@ -6,7 +6,7 @@ The eight corners are nodes enough for an affine map. Beyond the moving image it
 
 import numpy as np
 
-from regcli.core.arrays import Array, as_float32
+from regcli.core.arrays import Array, Shape, as_float32
 from regcli.core.filters import spline_coefficients
 from regcli.core.grid import Grid
 from regcli.core.kernel import helper, kernel
@@ -14,39 +14,50 @@ from regcli.core.separable import SeparableMap
 from regcli.core.threads import share
 
 _ZERO, _ONE = np.float32(0), np.float32(1)
+Pair = tuple[Array, Array]  # for axes 0 and 1
 
 
 class Warp:
-    """Holds its buffers: `warped` and `slopes` (∂warped/∂position) belong to the latest `forward`."""
+    """Holds its buffers: `warped` and `slopes` (∂warped/∂position) belong to the latest `forward`.
 
-    def __init__(self, moving: Array, grid: Grid, nodes: Grid, interpolation: str = "linear") -> None:
+    `spans`, of shape (slices, rows, 2), limits each row to a range of columns; elsewhere `warped` keeps its values.
+    """
+
+    def __init__(
+        self, moving: Array, grid: Grid, nodes: Grid, interpolation: str = "linear", spans: Array | None = None
+    ) -> None:
         positions = grid.positions_in(nodes)
         assert positions is not None, "the nodes must be parallel to the grid"
         self._prolong = SeparableMap.linear(positions, nodes.shape)
-        self._cubic = interpolation == "cubic"
-        self._moving = np.pad(spline_coefficients(moving), 2, "reflect") if self._cubic else as_float32(moving)
-        self._node_shape = nodes.shape
-        self.warped = np.empty(grid.shape, np.float32)
-        self.slopes = np.empty((3, *grid.shape), np.float32)
+        self._spans = np.tile([0, grid.shape[2]], (*grid.shape[:2], 1)) if spans is None else spans
+        self._node_rows = nodes.shape[:2]
+        self._sample = _warp_cubic if interpolation == "cubic" else _warp_linear
+        if interpolation == "cubic":
+            self._source: tuple[object, ...] = (np.pad(spline_coefficients(moving), 2, "reflect"),)
+        else:
+            # Seen as overlapping complex numbers, two neighbours along a row take one load.
+            moving = as_float32(moving if moving.shape[2] > 1 else np.repeat(moving, 2, axis=2))
+            self._source = np.ndarray(moving.size - 1, np.complex64, moving, strides=4), moving.shape
+        self.warped = np.zeros(grid.shape, np.float32)
+        self.slopes = np.zeros((3, *grid.shape), np.float32)
 
     def forward(self, positions: Array) -> Array:
         """The warped image for node positions of shape (3, *nodes.shape)."""
-        bands = self._prolong.bands
-        sources, weights = tuple(band.sources for band in bands), tuple(band.weights for band in bands)
-        rows, size = self.warped.size // self.warped.shape[2], 4 * self.warped.size
-        arguments = as_float32(positions), sources, weights, self._moving, self.warped, self.slopes
-        share(_warp_cubic if self._cubic else _warp_linear, rows, *arguments, size=size)
+        along_z, along_y, along_x = self._prolong.bands
+        rows = as_float32(positions) if along_x.is_identity else along_x.apply(as_float32(positions), axis=3)
+        blend = rows, (along_z.sources, along_y.sources), (along_z.weights, along_y.weights), self._spans
+        count, size = self._spans.size // 2, 3 * self.warped.size
+        share(self._sample, count, *blend, *self._source, self.warped, self.slopes, size=size)
         return self.warped
 
     def backward(self, derivative: Array) -> Array:
         """The adjoint of `tangent`: from ∂D/∂warped to ∂D/∂positions."""
-        along_z, along_y, along_x = (band.transposed for band in self._prolong.bands)
-        planes = np.empty((3, self.warped.shape[0], *self._node_shape[1:]), np.float32)
-        sources, weights = (along_y.sources, along_x.sources), (along_y.weights, along_x.weights)
-        share(
-            _restrict_planes, planes.shape[1], derivative, self.slopes, sources, weights, planes, size=derivative.size
-        )
-        return planes if along_z.is_identity else along_z.apply(planes, axis=1)
+        along_z, along_y, along_x = self._prolong.bands
+        rows = np.empty((3, *self._node_rows, along_x.rows), np.float32)
+        gather, scatter = along_z.transposed, along_y
+        blend = (gather.sources, scatter.sources), (gather.weights, scatter.weights), self._spans
+        share(_restrict, rows.shape[1], derivative, self.slopes, *blend, rows, size=2 * derivative.size)
+        return rows if along_x.is_identity else along_x.transposed.apply(rows, axis=3)
 
     def tangent(self, change: Array) -> Array:
         """How the warped image changes, to first order, when the node positions change."""
@@ -56,19 +67,17 @@ class Warp:
 
 
 @helper
-def _prolong_row(
-    nodes: Array, sources: tuple[Array, ...], weights: tuple[Array, ...], z: int, y: int, coarse: Array, out: Array
+def _blend_rows(
+    rows: Array, sources: Pair, weights: Pair, z: int, y: int, first: np.uint64, count: int, out: Array
 ) -> None:
     z0, z1, fz = sources[0][0, z], sources[0][1, z], weights[0][1, z]
     y0, y1, fy = sources[1][0, y], sources[1][1, y], weights[1][1, y]
-    below, above, fx = sources[2][0], sources[2][1], weights[2][1]
     for axis in range(3):
-        for x in range(len(coarse)):
-            near = nodes[axis, z0, y0, x] + fy * (nodes[axis, z0, y1, x] - nodes[axis, z0, y0, x])
-            far = nodes[axis, z1, y0, x] + fy * (nodes[axis, z1, y1, x] - nodes[axis, z1, y0, x])
-            coarse[x] = near + fz * (far - near)
-        for x in range(len(fx)):
-            out[axis, x] = coarse[below[x]] + fx[x] * (coarse[above[x]] - coarse[below[x]])
+        for i in range(count):
+            x = first + np.uint64(i)
+            near = rows[axis, z0, y0, x] + fy * (rows[axis, z0, y1, x] - rows[axis, z0, y0, x])
+            far = rows[axis, z1, y0, x] + fy * (rows[axis, z1, y1, x] - rows[axis, z1, y0, x])
+            out[axis, i] = near + fz * (far - near)
 
 
 @helper
@@ -83,48 +92,55 @@ def _cell(position: np.float32, n: int) -> tuple[np.uint32, np.float32, np.float
 def _warp_linear(
     start: int,
     stop: int,
-    nodes: Array,
-    sources: tuple[Array, ...],
-    weights: tuple[Array, ...],
-    moving: Array,
+    rows: Array,
+    sources: Pair,
+    weights: Pair,
+    spans: Array,
+    neighbours: Array,
+    shape: Shape,
     warped: Array,
     slopes: Array,
 ) -> None:
-    nz, ny, nx = moving.shape
-    columns, flat = warped.shape[2], moving.reshape(-1)
-    dz, dy, dx = np.uint64(ny * nx * (nz > 1)), np.uint64(nx * (ny > 1)), np.uint64(nx > 1)
-    # Separate local buffers and short loops let LLVM vectorize all but the gathers.
-    coarse, at = np.empty(nodes.shape[3], np.float32), np.empty((3, columns), np.float32)
-    offsets, live = np.empty(columns, np.uint64), np.empty((3, columns), np.float32)
-    pairs = np.empty((4, 2 * columns), np.float32)
+    nz, ny, nx = shape
+    dz, dy = np.uint64(ny * nx * (nz > 1)), np.uint64(nx * (ny > 1))
+    # Short loops over local buffers, in whole vectors, let LLVM vectorize all but the gathers.
+    width = (warped.shape[2] + 15) // 16 * 16
+    at, live, found = (
+        np.zeros((3, width), np.float32),
+        np.empty((3, width), np.float32),
+        np.empty((4, width), np.float32),
+    )
+    offsets, pairs = np.empty(width, np.uint64), np.zeros((4, width), np.complex64)
     for row in range(start, stop):
         z, y = divmod(row, warped.shape[1])
-        _prolong_row(nodes, sources, weights, z, y, coarse, at)
-        for x in range(columns):
-            offsets[x] = 0
-        for axis in range(3):
-            n, position, inside = moving.shape[axis], at[axis], live[axis]
-            for x in range(columns):
-                below, position[x], inside[x] = _cell(position[x], n)
-                offsets[x] = offsets[x] * np.uint64(n) + below
-        for x in range(columns):
-            first = offsets[x]
-            pairs[0, 2 * x], pairs[0, 2 * x + 1] = flat[first], flat[first + dx]
-            pairs[1, 2 * x], pairs[1, 2 * x + 1] = flat[first + dy], flat[first + dy + dx]
-            pairs[2, 2 * x], pairs[2, 2 * x + 1] = flat[first + dz], flat[first + dz + dx]
-            pairs[3, 2 * x], pairs[3, 2 * x + 1] = flat[first + dz + dy], flat[first + dz + dy + dx]
-        for x in range(columns):
-            fz, fy, fx = at[0, x], at[1, x], at[2, x]
-            a, b, c, d = pairs[0, 2 * x], pairs[1, 2 * x], pairs[2, 2 * x], pairs[3, 2 * x]
-            da, db = pairs[0, 2 * x + 1] - a, pairs[1, 2 * x + 1] - b
-            dc, dd = pairs[2, 2 * x + 1] - c, pairs[3, 2 * x + 1] - d
+        first, count = np.uint64(spans[z, y, 0]), spans[z, y, 1] - spans[z, y, 0]
+        if count <= 0:
+            continue
+        whole = (count + 15) // 16 * 16
+        _blend_rows(rows, sources, weights, z, y, first, count, at)
+        for i in range(whole):
+            k, at[0, i], live[0, i] = _cell(at[0, i], nz)
+            j, at[1, i], live[1, i] = _cell(at[1, i], ny)
+            column, at[2, i], live[2, i] = _cell(at[2, i], nx)
+            offsets[i] = k * dz + j * dy + column
+        for i in range(count):
+            corner = offsets[i]
+            pairs[0, i], pairs[1, i] = neighbours[corner], neighbours[corner + dy]
+            pairs[2, i], pairs[3, i] = neighbours[corner + dz], neighbours[corner + dz + dy]
+        for i in range(whole):
+            fz, fy, fx = at[0, i], at[1, i], at[2, i]
+            a, b, c, d = pairs[0, i].real, pairs[1, i].real, pairs[2, i].real, pairs[3, i].real
+            da, db, dc, dd = pairs[0, i].imag - a, pairs[1, i].imag - b, pairs[2, i].imag - c, pairs[3, i].imag - d
             a, b, c, d = a + fx * da, b + fx * db, c + fx * dc, d + fx * dd
             near, far = a + fy * (b - a), c + fy * (d - c)
             near_x, far_x = da + fy * (db - da), dc + fy * (dd - dc)
-            warped[z, y, x] = near + fz * (far - near)
-            slopes[0, z, y, x] = live[0, x] * (far - near)
-            slopes[1, z, y, x] = live[1, x] * (b - a + fz * (d - c - (b - a)))
-            slopes[2, z, y, x] = live[2, x] * (near_x + fz * (far_x - near_x))
+            found[0, i], found[1, i] = far - near, b - a + fz * (d - c - (b - a))
+            found[2, i], found[3, i] = near_x + fz * (far_x - near_x), near + fz * (far - near)
+        for i in range(count):
+            warped[z, y, first + np.uint64(i)] = found[3, i]
+        for axis in range(3):
+            for i in range(count):
+                slopes[axis, z, y, first + np.uint64(i)] = live[axis, i] * found[axis, i]
 
 
 @helper
@@ -144,22 +160,24 @@ def _spline_weights(t: np.float32) -> tuple[tuple[np.float32, ...], tuple[np.flo
 def _warp_cubic(
     start: int,
     stop: int,
-    nodes: Array,
-    sources: tuple[Array, ...],
-    weights: tuple[Array, ...],
+    rows: Array,
+    sources: Pair,
+    weights: Pair,
+    spans: Array,
     spline: Array,
     warped: Array,
     slopes: Array,
 ) -> None:
     """`spline` holds the coefficients with two more on every side."""
-    coarse, at = np.empty(nodes.shape[3], np.float32), np.empty((3, warped.shape[2]), np.float32)
+    at = np.empty((3, warped.shape[2]), np.float32)
     for row in range(start, stop):
         z, y = divmod(row, warped.shape[1])
-        _prolong_row(nodes, sources, weights, z, y, coarse, at)
-        for x in range(warped.shape[2]):
-            k, fz, live_z = _cell(at[0, x], spline.shape[0] - 4)
-            j, fy, live_y = _cell(at[1, x], spline.shape[1] - 4)
-            i, fx, live_x = _cell(at[2, x], spline.shape[2] - 4)
+        first, last = spans[z, y, 0], spans[z, y, 1]
+        _blend_rows(rows, sources, weights, z, y, np.uint64(first), last - first, at)
+        for x in range(first, last):
+            k, fz, live_z = _cell(at[0, x - first], spline.shape[0] - 4)
+            j, fy, live_y = _cell(at[1, x - first], spline.shape[1] - 4)
+            i, fx, live_x = _cell(at[2, x - first], spline.shape[2] - 4)
             (wz, sz), (wy, sy), (wx, sx) = _spline_weights(fz), _spline_weights(fy), _spline_weights(fx)
             value = slope_z = slope_y = slope_x = _ZERO
             for a in range(4):
@@ -179,33 +197,25 @@ def _warp_cubic(
 
 
 @kernel
-def _restrict_planes(
-    start: int,
-    stop: int,
-    derivative: Array,
-    slopes: Array,
-    sources: tuple[Array, ...],
-    weights: tuple[Array, ...],
-    out: Array,
+def _restrict(
+    start: int, stop: int, derivative: Array, slopes: Array, sources: Pair, weights: Pair, spans: Array, out: Array
 ) -> None:
-    line, sums = np.empty(derivative.shape[2], np.float32), np.empty(out.shape[3], np.float32)
-    for z in range(start, stop):
+    """Each plane of nodes gathers from its image planes, whose rows scatter to the two nearest rows of nodes."""
+    for node_z in range(start, stop):
         for axis in range(3):
-            for node_y in range(out.shape[2]):
-                for x in range(len(line)):
-                    line[x] = 0
-                for tap in range(len(sources[0])):
-                    y, weight = sources[0][tap, node_y], weights[0][tap, node_y]
-                    if weight != 0:
-                        for x in range(len(line)):
-                            line[x] += weight * derivative[z, y, x] * slopes[axis, z, y, x]
-                for x in range(len(sums)):
-                    sums[x] = 0
-                for tap in range(len(sources[1])):
-                    for x in range(len(sums)):
-                        sums[x] += weights[1][tap, x] * line[sources[1][tap, x]]
-                for x in range(len(sums)):
-                    out[axis, z, node_y, x] = sums[x]
+            plane = out[axis, node_z].reshape(-1)
+            for i in range(len(plane)):
+                plane[i] = 0
+        for tap in range(len(sources[0])):
+            z, of_plane = sources[0][tap, node_z], weights[0][tap, node_z]
+            for y in range(derivative.shape[1] if of_plane != 0 else 0):
+                first, count = np.uint64(spans[z, y, 0]), spans[z, y, 1] - spans[z, y, 0]
+                for side in range(2):
+                    node_y, weight = sources[1][side, y], of_plane * weights[1][side, y]
+                    for axis in range(3 if weight != 0 else 0):
+                        for i in range(count):
+                            x = first + np.uint64(i)
+                            out[axis, node_z, node_y, x] += weight * derivative[z, y, x] * slopes[axis, z, y, x]
 
 
 @kernel

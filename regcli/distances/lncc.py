@@ -1,170 +1,143 @@
-"""D = mean( m · (1 − c) ),  c = (cov(f, w) + ε) / √((var f + ε)(var w + ε)),  moments weighted by m in a box.
+"""D = mean( m · (1 − c) ),  c = (cov(f, w) + ε) / √((var f + ε)(var w + ε)),  moments weighted by m in a window.
 
 The ε in the numerator puts the optimum at equal images; without it an image registered to itself shrinks.
+Every voxel counts, but there is one window per block of 2×2×2 voxels, which makes the filtering 8 times cheaper.
 """
+
+from collections.abc import Callable
 
 import numpy as np
 
 from regcli.core.arrays import Array
-from regcli.core.kernel import helper, kernel
+from regcli.core.filters import convolve, gaussian_taps
+from regcli.core.kernel import kernel
 from regcli.core.threads import share
 from regcli.distances.base import Distance, Reference
 from regcli.settings.distances import LnccOptions
 
 _ZERO, _ONE = np.float32(0), np.float32(1)
-_SUM_BLOCK = 1024
 
 
 class LocalCrossCorrelation(Distance):
     def __init__(self, options: LnccOptions, reference: Reference) -> None:
         super().__init__(options, reference)
-        shape = reference.fixed.shape
-        radii = np.floor(options.radius / reference.spacing + 0.6).astype(np.int64)
-        self._radii = np.minimum(radii, np.array(shape) - 1)
+        radii = options.radius / reference.spacing
+        variances = radii * (radii + 1) / 3  # those of a box of that radius
+        self.block = np.where(variances > 1.2, 2, 1)
+        self.taps = [_window(along) for along in (variances - (self.block**2 - 1) / 12) / self.block**2]
         self._epsilon = np.float32(options.epsilon)
-        self._columns = np.tile(np.arange(shape[2], dtype=np.int32), shape[1])
-        self._weight, self._fixed = (array.reshape(shape[0], -1) for array in (reference.weight, reference.fixed))
-        # Per window: 1 / Σm, the mean of f, and 1 / √(var f + ε).
-        self.moments = np.empty((3, *self._fixed.shape), np.float32)
-        arguments = self._weight, self._fixed, self._radii, self._columns, self._epsilon, self.moments
-        share(_fixed_moments, shape[0], *arguments, size=4 * reference.fixed.size)
+        self._sums = np.empty((3, *-(-np.array(reference.fixed.shape) // self.block)), np.float32)
+        self._block_weight = self._sum_blocks(np.ones_like(reference.fixed))[0].copy()
+        per_weight = 1 / np.maximum(convolve(self._block_weight, self.taps), np.float32(1e-6))
+        mean, square = convolve(self._sum_blocks(reference.fixed)[:2], self.taps) * per_weight
+        per_deviation = 1 / np.sqrt(np.maximum(square - mean * mean, 0) + self._epsilon)
+        self._fixed_moments = np.stack([self._block_weight, per_weight, mean, per_deviation]).reshape(4, len(mean), -1)
+        self._windows = np.empty_like(self._sums)
 
     def evaluate(self, warped: Array, derivative: Array) -> float:
-        planes = self._fixed.shape
-        sums = np.empty(planes[0])
-        images = self._weight, self._fixed, warped.reshape(planes), self.moments
-        arguments = *images, self._radii, self._columns, self._epsilon, sums, derivative.reshape(planes)
-        share(_correlate, planes[0], *arguments, size=4 * warped.size, overlapping=True)
-        return float(sums.sum()) / warped.size
+        windows = convolve(self._sum_blocks(warped), self.taps, out=self._windows)
+        costs = np.empty(windows.shape[1])
+        arguments = self._fixed_moments, self._epsilon, np.float32(1 / warped.size), windows.reshape(3, len(costs), -1)
+        share(_correlate, len(costs), *arguments, costs, size=windows.size)
+        self._spread(windows, warped, derivative)
+        return float(costs.sum()) / warped.size
+
+    def hessian(self, warped: Array) -> Callable[[Array], Array]:
+        """That of each window's variance, over var w + ε: exact at a match, but for changes of gain."""
+        per_weight = self._fixed_moments[1].reshape(self._block_weight.shape)
+        mean, square = convolve(self._sum_blocks(warped)[:2], self.taps) * per_weight
+        variance = np.maximum(square - mean * mean, 0) + self._epsilon
+        stiffness = self._block_weight * per_weight / variance / np.float32(warped.size)
+
+        def product(change: Array) -> Array:
+            means, out = convolve(self._sum_blocks(change)[0], self.taps) * per_weight, np.empty_like(change)
+            self._spread(np.stack([-stiffness * means, stiffness, 0 * stiffness]), change, out)
+            return out
+
+        return product
+
+    def _sum_blocks(self, image: Array) -> Array:
+        """Σm·w, Σm·w² and Σm·f·w over each block."""
+        images = self.reference.weight, self.reference.fixed, image
+        share(_sum_blocks, self._sums[0].size // self._sums.shape[3], *images, self.block, self._sums, size=image.size)
+        return self._sums
+
+    def _spread(self, factors: Array, image: Array, out: Array) -> None:
+        """out = m · (a + b·w + c·f), where a, b and c sum the `factors` of the windows around each voxel."""
+        sums = convolve(factors, self.taps, out=self._sums)
+        images = self.reference.weight, self.reference.fixed, image
+        share(_spread_blocks, sums[0].size // sums.shape[3], *images, self.block, sums, out, size=image.size)
 
 
-@helper
-def _box_in_plane(padded: Array, work: Array, radii: Array, columns: Array, out: Array) -> None:
-    """Box sums of a flat plane that lies between rows of zeros in `padded`. `work` has as many zeros at each end.
-
-    Whole planes make long loops; `columns` keeps a window from wrapping into the next row.
-    """
-    count, width = len(out), columns[-1] + 1
-    margin = (len(padded) - count) // 2
-    tall, middle = work[margin:], padded[margin:]
-    for i in range(count):
-        tall[i] = middle[i]
-    for shift in range(1, radii[1] + 1):
-        above, below = padded[margin - shift * width :], padded[margin + shift * width :]
-        for i in range(count):
-            tall[i] += above[i] + below[i]
-    for i in range(count):
-        out[i] = tall[i]
-    for shift in range(1, radii[2] + 1):
-        left, right, first, last = (
-            work[margin - shift :],
-            work[margin + shift :],
-            np.int32(shift),
-            np.int32(width - shift),
-        )
-        for i in range(count):
-            before, after = left[i], right[i]
-            out[i] += (before if columns[i] >= first else _ZERO) + (after if columns[i] < last else _ZERO)
-
-
-@helper
-def _window_sums(
-    m: Array, a: Array, b: Array, z: int, radii: Array, columns: Array, padded: Array, sums: Array
-) -> None:
-    """Σm·b, Σm·b² and Σm·a·b over the window of every voxel of plane z."""
-    count = len(columns)
-    margin = (padded.shape[1] - count) // 2
-    first, second, mixed = padded[0, margin:], padded[1, margin:], padded[2, margin:]
-    for i in range(count):
-        first[i] = second[i] = mixed[i] = 0
-    for near in range(max(z - radii[0], 0), min(z + radii[0] + 1, len(m))):
-        for i in range(count):
-            weighted = m[near, i] * b[near, i]
-            first[i] += weighted
-            second[i] += weighted * b[near, i]
-            mixed[i] += weighted * a[near, i]
-    for k in range(3):
-        _box_in_plane(padded[k], padded[3], radii, columns, sums[k])
-
-
-@helper
-def _padded_planes(radii: Array, columns: Array) -> Array:
-    return np.zeros((4, len(columns) + 2 * (radii[1] * (columns[-1] + 1) + radii[2])), np.float32)
+def _window(variance: float) -> Array:
+    return np.array([variance / 2, 1 - variance, variance / 2]) if variance < 0.7 else gaussian_taps(np.sqrt(variance))
 
 
 @kernel
-def _fixed_moments(
-    start: int, stop: int, m: Array, f: Array, radii: Array, columns: Array, epsilon: float, out: Array
-) -> None:
-    count = len(columns)
-    padded, sums = _padded_planes(radii, columns), np.empty((3, count), np.float32)
-    total = padded[0, (padded.shape[1] - count) // 2 :]
+def _sum_blocks(start: int, stop: int, m: Array, f: Array, w: Array, block: Array, out: Array) -> None:
+    slices, rows, columns = m.shape
+    line = np.zeros((3, columns + 1), np.float32)
+    for item in range(start, stop):
+        k, j = divmod(item, out.shape[2])
+        for moment in range(3):
+            for x in range(columns):
+                line[moment, x] = 0
+        for z in range(k * block[0], min((k + 1) * block[0], slices)):
+            for y in range(j * block[1], min((j + 1) * block[1], rows)):
+                for x in range(columns):
+                    weighted = m[z, y, x] * w[z, y, x]
+                    second, mixed = weighted * w[z, y, x], weighted * f[z, y, x]
+                    line[0, x] += weighted
+                    line[1, x] += second
+                    line[2, x] += mixed
+        for moment in range(3):
+            if block[2] == 2:
+                for i in range(out.shape[3]):
+                    out[moment, k, j, i] = line[moment, 2 * i] + line[moment, 2 * i + 1]
+            else:
+                for i in range(columns):
+                    out[moment, k, j, i] = line[moment, i]
+
+
+@kernel
+def _correlate(start: int, stop: int, fixed: Array, epsilon: float, scale: float, sums: Array, costs: Array) -> None:
+    """Replace each window's three sums by the factors of 1, w and f in the derivative of its cost."""
+    count = sums.shape[2]
+    cost, factors = np.empty(count, np.float32), np.empty((3, count), np.float32)
     for z in range(start, stop):
-        _window_sums(m, f, f, z, radii, columns, padded, sums)
         for i in range(count):
-            total[i] = 0
-        for near in range(max(z - radii[0], 0), min(z + radii[0] + 1, len(m))):
+            weight, per_weight, fixed_mean = fixed[0, z, i], fixed[1, z, i], fixed[2, z, i]
+            mean = sums[0, z, i] * per_weight
+            per_deviation = _ONE / np.sqrt(max(sums[1, z, i] * per_weight - mean * mean, _ZERO) + epsilon)
+            normalizer = per_deviation * fixed[3, z, i]
+            correlation = (sums[2, z, i] * per_weight - mean * fixed_mean + epsilon) * normalizer
+            of_fixed = -scale * weight * per_weight * normalizer
+            of_warped = scale * weight * per_weight * correlation * per_deviation * per_deviation
+            cost[i] = weight * (_ONE - correlation)
+            factors[0, i], factors[1, i], factors[2, i] = -of_fixed * fixed_mean - of_warped * mean, of_warped, of_fixed
+        for moment in range(3):
             for i in range(count):
-                total[i] += m[near, i]
-        _box_in_plane(padded[0], padded[3], radii, columns, sums[2])
+                sums[moment, z, i] = factors[moment, i]
+        total = 0.0
         for i in range(count):
-            share_each = _ONE / max(sums[2, i], np.float32(1e-6))
-            mean = sums[0, i] * share_each
-            out[0, z, i], out[1, z, i] = share_each, mean
-            out[2, z, i] = _ONE / np.sqrt(max(sums[1, i] * share_each - mean * mean, _ZERO) + epsilon)
+            total += cost[i]
+        costs[z] = total
 
 
 @kernel
-def _correlate(
-    start: int,
-    stop: int,
-    m: Array,
-    f: Array,
-    w: Array,
-    moments: Array,
-    radii: Array,
-    columns: Array,
-    epsilon: float,
-    costs: Array,
-    derivative: Array,
-) -> None:
-    """Streams through the planes; a ring holds the last windows' factors, so no whole volume is stored."""
-    slices, count = m.shape
-    reach = radii[0]
-    padded, sums = _padded_planes(radii, columns), np.empty((3, count), np.float32)
-    ring, cost = np.empty((2 * reach + 1, 3, count), np.float32), np.empty(count, np.float32)
-    margin = (padded.shape[1] - count) // 2
-    of_fixed, of_warped, constant = padded[0, margin:], padded[1, margin:], padded[2, margin:]
-    scale = np.float32(1 / m.size)
-    for z in range(start - reach, stop + reach):
-        if 0 <= z < slices:
-            _window_sums(m, f, w, z, radii, columns, padded, sums)
-            for i in range(count):
-                share_each, fixed_mean = moments[0, z, i], moments[1, z, i]
-                mean = sums[0, i] * share_each
-                inverse_deviation = _ONE / np.sqrt(max(sums[1, i] * share_each - mean * mean, _ZERO) + epsilon)
-                normalizer = inverse_deviation * moments[2, z, i]
-                correlation = (sums[2, i] * share_each - mean * fixed_mean + epsilon) * normalizer
-                cost[i] = m[z, i] * (_ONE - correlation)
-                a = m[z, i] * share_each * normalizer
-                b = m[z, i] * share_each * correlation * inverse_deviation * inverse_deviation
-                of_fixed[i], of_warped[i], constant[i] = a, b, a * fixed_mean - b * mean
-            for k in range(3):
-                _box_in_plane(padded[k], padded[3], radii, columns, ring[z % len(ring), k])
-            if start <= z < stop:
-                costs[z] = 0
-                for first in range(0, count, _SUM_BLOCK):
-                    block, total = cost[first : first + _SUM_BLOCK], _ZERO
-                    for i in range(len(block)):
-                        total += block[i]
-                    costs[z] += total
-        done = z - reach
-        if done >= start:
-            for i in range(count):
-                cost[i] = 0
-            for near in range(max(done - reach, 0), min(z + 1, slices)):
-                held = ring[near % len(ring)]
-                for i in range(count):
-                    cost[i] += w[done, i] * held[1, i] - f[done, i] * held[0, i] + held[2, i]
-            for i in range(count):
-                derivative[done, i] = scale * m[done, i] * cost[i]
+def _spread_blocks(start: int, stop: int, m: Array, f: Array, w: Array, block: Array, sums: Array, out: Array) -> None:
+    slices, rows, columns = m.shape
+    line = np.empty((3, columns + 1), np.float32)
+    for item in range(start, stop):
+        k, j = divmod(item, sums.shape[2])
+        for moment in range(3):
+            if block[2] == 2:
+                for i in range(sums.shape[3]):
+                    line[moment, 2 * i] = line[moment, 2 * i + 1] = sums[moment, k, j, i]
+            else:
+                for i in range(columns):
+                    line[moment, i] = sums[moment, k, j, i]
+        for z in range(k * block[0], min((k + 1) * block[0], slices)):
+            for y in range(j * block[1], min((j + 1) * block[1], rows)):
+                for x in range(columns):
+                    out[z, y, x] = m[z, y, x] * (line[0, x] + line[1, x] * w[z, y, x] + line[2, x] * f[z, y, x])

@@ -35,10 +35,10 @@ class Layer:
 
 
 class ScaledSide:
-    """`windows` holds, per channel, the original values that became 0 and 1."""
+    """`image` is the first channel as given. `windows` holds, per channel, the original values that became 0 and 1."""
 
     def __init__(self, side: Side) -> None:
-        self.grid, self.points = side.image.grid, side.points
+        self.image, self.grid, self.points = side.image, side.image.grid, side.points
         weight = None if side.mask is None else _mask_on(side.mask, self.grid)
         arrays = [
             image.data if image.grid.matches(self.grid) else resample(image, self.grid, fill=np.nan).data

@@ -67,7 +67,10 @@ class Matching:
         self._landmarks = None
         if criterion.landmark_weight:
             self._landmarks = LandmarkTerm(level, nodes, criterion.landmark_weight * self.steepness)
-        self.warps = [Warp(moving, level.grid, nodes, criterion.interpolation) for moving in level.moving.channels]
+        spans = level.busy_spans()
+        self.warps = [Warp(each, level.grid, nodes, criterion.interpolation, spans) for each in level.moving.channels]
+        for warp, warped in zip(self.warps, level.warped, strict=True):
+            warp.warped[...] = warped
 
     @property
     def chosen(self) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from regcli.methods.fields import add_fields
 from regcli.methods.matching import Matching
 from regcli.methods.pair import Pair
 from regcli.methods.schedule import schedule
-from regcli.methods.variational import FieldObjective
+from regcli.methods.variational import X, Basis, FieldObjective
 from regcli.settings.stages import NonparametricStage
 
 _USUAL_ITERATIONS = (60, 50, 40, 20)
@@ -32,6 +32,24 @@ class CosineBasis:
         return (cosine_transform(gradient) * self._gains).reshape(-1)
 
 
+class NodalBasis:
+    """The vectors themselves."""
+
+    def __init__(self, nodes: Grid) -> None:
+        self._shape, self.size = (3, *nodes.shape), 3 * nodes.size
+
+    def synthesize(self, x: Array) -> Array:
+        return x.reshape(self._shape)
+
+    def analyze(self, gradient: Array) -> Array:
+        return gradient.reshape(-1)
+
+
+def free_basis(nodes: Grid, hessian: Array) -> Basis:
+    """The cosine transforms cost as much as the distance, so they are spared where they would change little."""
+    return CosineBasis(nodes, hessian) if hessian.max() > X["cond"] * hessian.min() else NodalBasis(nodes)
+
+
 def run(stage: NonparametricStage, pair: Pair, start: Transform, log: StageLog) -> Transform:
     criterion = stage_criterion(stage, pair, start, log)
     transform, change = start, None
@@ -40,7 +58,7 @@ def run(stage: NonparametricStage, pair: Pair, start: Transform, log: StageLog) 
         log.start_level(shrink, level.grid, iterations)
         nodes = level.nodes(stage.node_voxels)
         change = change.on(nodes) if change else Field.zero(nodes)
-        objective = FieldObjective(stage, Matching(level, criterion, nodes), start, change, CosineBasis)
+        objective = FieldObjective(stage, Matching(level, criterion, nodes), start, change, free_basis)
         change = Field(objective.change(objective.solve(iterations, log)), nodes)
         del objective, level
         transform = Transform(start.affine, add_fields(start.field, change, pair.grid))

@@ -4,6 +4,7 @@ import copy
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from regcli.core.arrays import Array
 from regcli.core.grid import Grid
@@ -13,7 +14,9 @@ from regcli.core.transform import Transform
 from regcli.methods.intensities import Layer, ScaledSide
 
 FOREGROUND = 0.02  # scaled intensities above this are not background
-_CROP_MARGIN = 5
+_CROP_MARGIN = 2
+_SPAN_MARGIN = 4
+_SMALLEST_SPARSE_LEVEL = 400_000
 _SURVEY_VOXELS = 60_000
 _SAME_UNITS = 0.35
 
@@ -41,6 +44,27 @@ class Level:
     @property
     def voxel(self) -> float:
         return self.grid.finest_spacing
+
+    def busy_spans(self) -> Array | None:
+        """Per row, the columns near something to compare. None on small levels, where things may move far."""
+        if self.grid.size < _SMALLEST_SPARSE_LEVEL:
+            return None
+        busy, columns = self.occupied(), self.grid.shape[2]
+        ends = np.where(busy.any(axis=2), [busy.argmax(axis=2), busy[..., ::-1].argmax(axis=2)], 2 * columns)
+        margins = np.ceil(_SPAN_MARGIN * self.voxel / self.grid.spacing - 1e-3).astype(int)
+        for axis in (1, 2):
+            reach = margins[axis - 1]
+            padded = np.pad(ends, [(reach, reach) if each == axis else (0, 0) for each in range(3)], "edge")
+            ends = sliding_window_view(padded, 2 * reach + 1, axis).min(axis=-1)
+        first, after = np.clip(ends - margins[2], 0, columns)
+        return np.stack([first, np.maximum(columns - after, first)], axis=-1)
+
+    def occupied(self) -> Array:
+        """Where voxels count and either image is not background."""
+        found = np.zeros(self.grid.shape, bool)
+        for image in (*self.fixed.channels, *self.warped):
+            found |= (image > FOREGROUND) | (image < -FOREGROUND)
+        return found & (self.weight > 0)
 
     def nodes(self, voxels_apart: float) -> Grid:
         """Nodes on voxel centres, about `voxels_apart` of the finest voxels from each other."""
@@ -91,13 +115,13 @@ class Pair:
 
     def _occupied_box(self, grid: Grid, shrink: float, transform: Transform) -> tuple[slice, ...]:
         survey = self.level(max(shrink, self.shrink_within(_SURVEY_VOXELS)), transform, crop=False)
-        occupied = np.any([np.abs(image) > FOREGROUND for image in (*survey.fixed.channels, *survey.warped)], axis=0)
-        found = np.argwhere(occupied & (survey.weight > 0))
+        found = np.argwhere(survey.occupied())
         if not len(found):
             return tuple(slice(0, n) for n in grid.shape)
         ends = grid.to_index(survey.grid.to_world([found.min(axis=0), found.max(axis=0)]))
-        first = np.maximum(np.floor(ends[0] + 1e-3) - _CROP_MARGIN, 0).astype(int)
-        last = np.minimum(np.ceil(ends[1] - 1e-3) + _CROP_MARGIN + 1, grid.shape).astype(int)
+        margin = _CROP_MARGIN if grid.size > _SMALLEST_SPARSE_LEVEL else _CROP_MARGIN + _SPAN_MARGIN
+        first = np.maximum(np.floor(ends[0] + 1e-3) - margin, 0).astype(int)
+        last = np.minimum(np.ceil(ends[1] - 1e-3) + margin + 1, grid.shape).astype(int)
         return tuple(map(slice, first.tolist(), last.tolist()))
 
 

@@ -22,7 +22,7 @@ from regcli.regularizers import build_regularizer
 from regcli.settings.stages import VariationalStage
 from regcli.topology.lagrangian import AugmentedLagrangian
 
-X = {"beta": 0.1, "rho": 30.0, "margin": 0.15, "tol": 2e-3, "rounds": 2, "cpow": 0.0, "mult": 1.0}
+X = {"beta": 0.1, "rho": 30.0, "margin": 0.15, "tol": 2e-3, "rounds": 2, "cpow": 0.0, "mult": 1.0, "cond": 0.0}
 _ITERATIONS_PER_ROUND = 6
 
 

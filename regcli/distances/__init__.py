@@ -11,6 +11,9 @@ _CLASSES = {
     "lncc": "LocalCrossCorrelation",
     "mi": "MutualInformation",
     "ngf": "GradientFields",
+    "nhf": "HessianFields",
+    "nghf": "GradientAndHessianFields",
+    "mind": "SelfSimilarity",
 }
 DISTANCE_NAMES = tuple(_CLASSES)
 

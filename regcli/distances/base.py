@@ -1,6 +1,7 @@
 """What every distance is given and provides."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,6 +10,8 @@ import numpy as np
 
 from regcli.core.arrays import Array
 from regcli.core.vectors import dot
+
+Product = Callable[[Array], Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,3 +50,7 @@ class Distance(ABC):
     @abstractmethod
     def evaluate(self, warped: Array, derivative: Array) -> float:
         """Return D and write ∂D/∂warped to `derivative`."""
+
+    @abstractmethod
+    def hessian(self, warped: Array) -> Product:
+        """The product, as a new array, with a positive semidefinite Gauss-Newton model of ∂²D/∂warped² at `warped`."""

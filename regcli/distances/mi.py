@@ -8,7 +8,7 @@ import numpy as np
 from regcli.core.arrays import Array
 from regcli.core.kernel import helper, kernel
 from regcli.core.threads import share
-from regcli.distances.base import Distance, Reference
+from regcli.distances.base import Distance, Product, Reference
 from regcli.settings.distances import MiOptions
 
 _ZERO, _ONE = np.float32(0), np.float32(1)
@@ -33,6 +33,17 @@ class MutualInformation(Distance):
         flat = [array.reshape(-1) for array in (reference.weight, reference.fixed, warped, derivative)]
         share(_look_up, warped.size, tables.astype(np.float32), *flat, size=10 * warped.size)
         return float(1 - shared * normalizer)
+
+    def hessian(self, warped: Array) -> Product:
+        """Fisher scoring: a diagonal that holds, per fixed intensity, how sharply it predicts the warped one."""
+        reference = self.reference
+        joint, own = self._histograms(warped)
+        normalizer = 1 / np.sqrt(self._fixed_information * _information(own)[0])
+        slopes = np.diff(np.sqrt(joint), axis=1) * (self.bins - 1)
+        sharpness = 4 * np.square(slopes).sum(axis=1) / (joint.sum(axis=1) + 1e-12)
+        nearest = (np.clip(reference.fixed, 0, 1) * (self.bins - 1) + 1.5).astype(np.int32)
+        diagonal = (sharpness * normalizer / reference.total_weight).astype(np.float32)[nearest] * reference.weight
+        return lambda change: diagonal * change
 
     def _histograms(self, warped: Array) -> Array:
         """The joint densities of (f, w) and (w, w)."""

@@ -3,7 +3,8 @@
 import numpy as np
 
 from regcli.core.arrays import Array
-from regcli.distances.base import Distance, Reference
+from regcli.core.vectors import dot
+from regcli.distances.base import Distance, Product, Reference
 from regcli.distances.ssd import weighted_blend, weighted_squares
 from regcli.settings.distances import NccOptions
 
@@ -27,6 +28,22 @@ class CrossCorrelation(Distance):
         constant = -of_warped * mean - of_fixed * self._fixed_mean
         weighted_blend((of_warped, of_fixed, constant), warped, reference.fixed, reference.weight, derivative)
         return float(value)
+
+    def hessian(self, warped: Array) -> Product:
+        """Blind, as D is, to a change of w's offset or gain."""
+        reference = self.reference
+        centred = warped - np.float32(reference.mean(warped))
+        weighted = reference.weight * centred / np.float32(reference.total_weight)
+        variance = dot(weighted, centred) + _EPSILON
+        scale = 1 / (variance * reference.total_weight)
+
+        def product(change: Array) -> Array:
+            out = np.empty_like(change)
+            factors = scale, -scale * dot(weighted, change) / variance, -scale * reference.mean(change)
+            weighted_blend(factors, change, centred, reference.weight, out)
+            return out
+
+        return product
 
     def _mean_square(self, factors: tuple[float, float, float], warped: Array) -> float:
         reference = self.reference

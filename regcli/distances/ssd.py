@@ -5,7 +5,7 @@ import numpy as np
 from regcli.core.arrays import Array
 from regcli.core.kernel import kernel
 from regcli.core.threads import share
-from regcli.distances.base import Distance
+from regcli.distances.base import Distance, Product
 
 
 class SquaredDifferences(Distance):
@@ -16,6 +16,10 @@ class SquaredDifferences(Distance):
         weighted_blend(factors, warped, reference.fixed, reference.weight, derivative)
         squares = weighted_squares((reference.gain, -1, reference.offset), warped, reference.fixed, reference.weight)
         return 0.5 * squares / warped.size
+
+    def hessian(self, warped: Array) -> Product:
+        diagonal = self.reference.weight * np.float32(self.reference.gain**2 / warped.size)
+        return lambda change: diagonal * change
 
 
 def weighted_blend(factors: tuple[float, float, float], a: Array, b: Array, weight: Array, out: Array) -> None:

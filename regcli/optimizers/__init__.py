@@ -4,7 +4,7 @@ from importlib import import_module
 
 from regcli.optimizers.objective import Optimizer
 
-_MODULES = {"lbfgs": "lbfgs"}
+_MODULES = {"lbfgs": "lbfgs", "gauss-newton": "gauss_newton"}
 
 
 def optimizer(name: str) -> Optimizer:

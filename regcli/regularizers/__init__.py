@@ -8,7 +8,9 @@ from regcli.settings.regularizers import RegularizerOptions
 
 _CLASSES = {
     "diffusion": "Diffusion",
+    "elastic": "Elastic",
     "curvature": "Curvature",
+    "tps": "ThinPlate",
     "tv": "TotalVariation",
 }
 REGULARIZER_NAMES = tuple(_CLASSES)

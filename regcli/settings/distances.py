@@ -45,17 +45,49 @@ class MiOptions(DistanceOptions):
     bins: Auto | Annotated[int, Field(ge=4, le=256)] = Field("auto", description="Histogram bins per image.")
 
 
-class NgfOptions(DistanceOptions):
-    """Normalized gradient fields: any two contrasts that show the same edges."""
-
-    name: Literal["ngf"] = "ngf"
+class EdgeOptions(DistanceOptions):
     edge: Auto | Positive = Field(
         "auto", description="η: a change per voxel below this is noise; intensities run from 0 to 1."
     )
 
 
+class NgfOptions(EdgeOptions):
+    """Normalized gradient fields: any two contrasts that show the same edges."""
+
+    name: Literal["ngf"] = "ngf"
+
+
+class NhfOptions(EdgeOptions):
+    """Normalized Hessian fields: any two contrasts that show the same ridges and corners."""
+
+    name: Literal["nhf"] = "nhf"
+    edge: Auto | Positive = Field("auto", description="η: a second derivative per voxel² below this is noise.")
+
+
+class NghfOptions(EdgeOptions):
+    """Normalized gradient and Hessian fields together."""
+
+    name: Literal["nghf"] = "nghf"
+    hessian_edge: Auto | Positive = Field("auto", description="η of the Hessian part; `edge` is the gradient part's.")
+    hessian_share: float = Field(0.2, ge=0, le=1, description="The weight of `nhf`; `ngf` has the rest.")
+
+
+class MindOptions(EdgeOptions):
+    """Self-similarity descriptors: any two contrasts, compared by how each patch resembles its neighbours."""
+
+    name: Literal["mind"] = "mind"
+
+
 AnyDistance = Annotated[
-    AutoDistanceOptions | SsdOptions | NccOptions | LnccOptions | MiOptions | NgfOptions,
+    AutoDistanceOptions
+    | SsdOptions
+    | NccOptions
+    | LnccOptions
+    | MiOptions
+    | NgfOptions
+    | NhfOptions
+    | NghfOptions
+    | MindOptions,
     Field(discriminator="name"),
     NAME_ALONE,
 ]

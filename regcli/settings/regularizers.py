@@ -1,8 +1,8 @@
 """Preset keys of the regularizers."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from regcli.settings.base import NAME_ALONE, Auto, NotNegative, Options, Positive
 
@@ -18,11 +18,34 @@ class DiffusionOptions(RegularizerOptions):
     name: Literal["diffusion"] = "diffusion"
 
 
-class CurvatureOptions(RegularizerOptions):
+class ElasticOptions(RegularizerOptions):
+    """Linear elasticity: `diffusion`, and a further price on changes of volume."""
+
+    name: Literal["elastic"] = "elastic"
+    mu: Positive = Field(1.0, description="Lamé's μ: the resistance to shear.")
+    lame_lambda: float = Field(0.0, alias="lambda", description="Lamé's λ: more resistance to changes of volume.")
+
+    @model_validator(mode="after")
+    def _has_a_minimum(self) -> Self:
+        if self.lame_lambda < -self.mu:
+            raise ValueError(f"`lambda` below −`mu` would reward changes of volume; give at least {-self.mu:g}")
+        return self
+
+
+class BendingOptions(RegularizerOptions):
+    tension: NotNegative = Field(0.0, description="How much of the diffusion regularizer is mixed in.")
+
+
+class CurvatureOptions(BendingOptions):
     """Penalizes the Laplacian."""
 
     name: Literal["curvature"] = "curvature"
-    tension: NotNegative = Field(0.0, description="How much of the diffusion regularizer is mixed in.")
+
+
+class TpsOptions(BendingOptions):
+    """The bending energy of a thin plate: penalizes every second derivative, and leaves affine motion free."""
+
+    name: Literal["tps"] = "tps"
 
 
 class TvOptions(RegularizerOptions):
@@ -32,4 +55,8 @@ class TvOptions(RegularizerOptions):
     strain: Positive = Field(0.05, description="Below this strain it acts like `diffusion`.")
 
 
-AnyRegularizer = Annotated[DiffusionOptions | CurvatureOptions | TvOptions, Field(discriminator="name"), NAME_ALONE]
+AnyRegularizer = Annotated[
+    DiffusionOptions | ElasticOptions | CurvatureOptions | TpsOptions | TvOptions,
+    Field(discriminator="name"),
+    NAME_ALONE,
+]

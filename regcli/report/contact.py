@@ -12,7 +12,7 @@ from regcli.report.layout import CELL, GAP, HEADER, MARGIN, WIDTH
 from regcli.report.scene import Scene
 from regcli.report.sheet import BRIGHT, DARK, INK, Sheet, greys, shades
 from regcli.report.verdict import Verdict
-from regcli.report.views import View, middle_slices
+from regcli.report.views import View
 
 _PAIR_CAPTIONS = ("Fixed", "Moving", "Warped", "Jacobian", "Difference before", "Difference after", "Edges on warped")
 _FOOTER = 44
@@ -40,8 +40,8 @@ def contact_sheet(
 
 def write_pair_sheet(scene: Scene, verdict: Verdict, path: Path) -> None:
     subject = f"{scene.report.name('moving')[-60:]}  to  {scene.report.name('fixed')[-60:]}"
-    rows = [(view, _tiles(scene, view)) for view in middle_slices(scene.views, CELL - GAP)]
-    sheet = contact_sheet(verdict, subject, _PAIR_CAPTIONS, rows)
+    views = [view.middle().fitted(CELL - GAP) for view in scene.views]
+    sheet = contact_sheet(verdict, subject, _PAIR_CAPTIONS, [(view, _tiles(scene, view)) for view in views])
 
     top, left, length = sheet.height - _FOOTER, MARGIN + _PAIR_CAPTIONS.index("Jacobian") * CELL + 12, CELL - 24
     sheet.tile(left, top + 4, length, 10, shades(np.tile(np.linspace(0, 255, length).astype(np.uint8), (10, 1))))

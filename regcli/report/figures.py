@@ -6,9 +6,10 @@ from typing import Any
 # Key after, key before, title, format, unit.
 _SCORES = (
     ("dice", "dice_before", "Mean Dice", ".3f", ""),
-    ("hd95_mm", "hd95_before_mm", "Mean HD95", ".2f", "mm"),
+    ("hd95_mm", "", "Mean HD95", ".2f", "mm"),
     ("tre_mm", "tre_before_mm", "Landmark error", ".2f", "mm"),
-    ("overlap", "overlap_before", "Overlap", ".0%", ""),
+    ("overlap", "", "Overlap", ".0%", ""),
+    ("displacement_mean_mm", "", "Mean displacement", ".3g", "mm"),
     ("sd_log_jacobian", "", "SD of log Jacobian", ".3f", ""),
     ("folded_cells", "", "Folded cells", ",", ""),
 )

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from PIL import Image as Picture
 
 from regcli.core.arrays import Array
 from regcli.core.image import Image
+from regcli.report.contact import difference
 from regcli.report.layout import CELL, GAP
 from regcli.report.pictures import jpeg_address
 from regcli.report.sampling import Window, centring_if_apart, content_box, cut, displayable, foreground
@@ -38,15 +40,23 @@ class Film:
     before: Array
     after: Array
 
-    def tiles(self, size: tuple[int, int]) -> list[Array]:
-        """For `SHEET_CAPTIONS`, at a width and height; time runs down a row's cut and along a column's."""
-        _, rows, columns = self.before.shape
-        stacks, (width, height) = (self.before, self.after), size
+    @cached_property
+    def crossing(self) -> tuple[int, int]:
+        """The row and the column, away from the rim, that registration changed most."""
+        change = (255 - difference(self.before, self.after)).sum(axis=0)
+        row, column = (_strongest(change.sum(axis=across)) for across in (1, 0))
+        return row, column
+
+    def tiles(self) -> list[Array]:
+        """For `SHEET_CAPTIONS`; time runs down a row's cut and along a column's."""
+        row, column = self.crossing
+        _, height, width = self.view.fitted(CELL - GAP).grid.shape
+        stacks = (self.before, self.after)
         means = [stack.mean(axis=0).round().astype(np.uint8) for stack in stacks]
         return [
-            *(_stretched(picture, size, smooth=True) for picture in (self.reference, *means)),
-            *(_stretched(stack[:, rows // 2], (width, height)) for stack in stacks),
-            *(_stretched(stack[:, :, columns // 2].T, (CELL - GAP, height)) for stack in stacks),
+            *(_stretched(picture, (width, height), smooth=True) for picture in (self.reference, *means)),
+            *(_stretched(stack[:, row], (width, height)) for stack in stacks),
+            *(_stretched(stack[:, :, column].T, (CELL - GAP, height)) for stack in stacks),
         ]
 
 
@@ -89,9 +99,21 @@ def film_data(films: list[Film]) -> list[dict[str, Any]]:
         if sum(len(address) for pair in layers for address in pair.values()) <= _PICTURE_BYTES:
             break
     return [
-        {"shape": film.before.shape, "size": film.view.size_mm, "letters": film.view.letters, "layers": pair}
+        {
+            "shape": film.before.shape,
+            "size": film.view.size_mm,
+            "letters": film.view.letters,
+            "crossing": film.crossing,
+            "layers": pair,
+        }
         for film, pair in zip(films, layers, strict=True)
     ]
+
+
+def _strongest(profile: Array) -> int:
+    rim = len(profile) // 8
+    inner = profile[rim : len(profile) - rim]
+    return rim + int(inner.argmax()) if inner.any() else len(profile) // 2
 
 
 def _stretched(grey: Array, size: tuple[int, int], smooth: bool = False) -> Array:

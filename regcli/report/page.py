@@ -40,10 +40,8 @@ def write_page(path: Path, template: str, scripts: Iterable[str], **values: Any)
 
 def provenance(command: Iterable[str] | None, preset: Mapping[str, Any] | None) -> dict[str, str]:
     """The command and the resolved preset as text to copy; empty where they are unknown."""
-    return {
-        "command": shell_command(command or ()),
-        "preset": yaml.safe_dump(dict(preset), sort_keys=False, allow_unicode=True) if preset else "",
-    }
+    text = yaml.safe_dump(dict(preset), sort_keys=False, allow_unicode=True, default_flow_style=None) if preset else ""
+    return {"command": shell_command(command or ()), "preset": text}
 
 
 def relative_address(folder: str, name: str) -> str:

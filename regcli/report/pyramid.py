@@ -11,7 +11,7 @@ from regcli.report.pictures import jpeg_address
 from regcli.report.sampling import Window, cut, evenly
 from regcli.report.scene import Scene
 from regcli.report.sheet import BRIGHT, Sheet, greys
-from regcli.report.views import middle_slices, plan_views
+from regcli.report.views import plan_views
 
 _CELL, _CAPTIONS = 280, 56
 _MOST_COLUMNS = 24
@@ -22,7 +22,7 @@ def write_montage(levels: list[Image], path: Path) -> None:
     """A column per level and a row per view, unsmoothed so that the voxels show."""
     finest = max(levels, key=lambda level: level.grid.size)
     window = Window.of(finest.data)
-    views = middle_slices(plan_views(finest.grid), _CELL - GAP)
+    views = [view.middle().fitted(_CELL - GAP) for view in plan_views(finest.grid)]
     heights = [max(view.grid.shape[1] + GAP, 24) for view in views]
     sheet = Sheet(2 * MARGIN + _CELL * len(levels), _CAPTIONS + sum(heights) + MARGIN)
     for column, level in enumerate(levels):
@@ -48,7 +48,7 @@ def level_strips(scene: Scene) -> dict[str, list[dict[str, str]]]:
     stages = report.summary.get("stages", ())
     shrinks = sorted({level["shrink"] for stage in stages for level in stage.get("levels", ())}, reverse=True)[:8]
     side = int(min(240, (_STRIP_PIXELS * 2 / (len(steps) + len(shrinks))) ** 0.5))
-    grid = middle_slices(scene.views[:1], side)[0].grid
+    grid = scene.views[0].middle().fitted(side).grid
     fixed = scene.images(grid)["fixed"]
 
     pyramid, results = [], []

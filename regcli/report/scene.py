@@ -15,7 +15,7 @@ from regcli.report.sampling import Window, centring_if_apart, content_box, cut, 
 from regcli.report.views import View, plan_views
 
 _VOLUME_SIDE, _SLICE_SIDE = 288, 768
-_PIXELS_PER_VIEW = 600_000
+_PIXELS_PER_VIEW = 500_000
 _VOLUME_RATIOS = (1.02, 1.05, 1.1, 1.25, 1.5, 2, 3, 4, 8)
 
 

@@ -12,13 +12,11 @@ from regcli.report.contact import contact_sheet
 from regcli.report.figures import Figure
 from regcli.report.film import SHEET_CAPTIONS, film_data, shoot
 from regcli.report.history import dimensions
-from regcli.report.layout import CELL, GAP
 from regcli.report.page import provenance, write_page
 from regcli.report.plots import Curve, line_chart
 from regcli.report.sampling import evenly
 from regcli.report.table import Row, column_titles, table_values
 from regcli.report.verdict import Reason, Verdict, gravest_first
-from regcli.report.views import middle_slices
 
 __all__ = ["Row", "SeriesReport", "write_series_report"]
 
@@ -55,8 +53,7 @@ def write_series_report(report: SeriesReport, folder: Path) -> None:
     views = [film.view for film in films]
     verdict = _verdict(report)
 
-    tiled = zip(middle_slices(views, CELL - GAP), films, strict=True)
-    rows = [(view, film.tiles((view.grid.shape[2], view.grid.shape[1]))) for view, film in tiled]
+    rows = [(film.view, film.tiles()) for film in films]
     contact_sheet(verdict, report.title[-120:], SHEET_CAPTIONS, rows).save(folder / "qc.png")
 
     figures = [

@@ -12,9 +12,11 @@ HEADLINES: dict[Status, str] = {
     "check": "Check this result",
     "good": "No problems found",
 }
-_LEAST_OVERLAP, _LOW_OVERLAP = 0.2, 0.5
-_STRONG_SD_LOG_JACOBIAN = 0.75
-_SAME_DISTANCE, _SAME_DICE, _SAME_MM = 0.01, 0.005, 0.1
+_LEAST_OVERLAP = 0.5
+_STRONG_SD_LOG_JACOBIAN, _CLEAR_SD_LOG_JACOBIAN = 0.75, 0.2
+_SMALL_GAIN = 0.1
+_UNEVEN_STRETCH = 1.5
+_SAME_DISTANCE, _SAME_DICE, _SAME_MM = 0.02, 0.005, 0.1
 
 
 @dataclass(frozen=True)
@@ -59,9 +61,15 @@ def known_figures(summary: Mapping[str, Any], scores: Mapping[str, Any] | None =
 def judge(summary: Mapping[str, Any], scores: Mapping[str, Any] | None = None) -> Verdict:
     """From result.json's content and, if there are any, `reg eval`'s scores."""
     figures = known_figures(summary, scores)
-    found = [check(figures) for check in (_distance, _labels, _landmarks, _folds, _overlap, _strain)]
-    reasons = [reason for reason in found if reason] or [Reason("check", "There are no figures to judge by.")]
-    reasons += [Reason("check", str(warning)) for warning in summary.get("warnings") or ()]
+    signs = figures.get("failure_signs", ())
+    reasons = [Reason("bad", sign) for sign in signs]
+    for check in (_distance, _labels, _landmarks, _folds, _overlap, _stretch, _strain):
+        reason = check(figures)
+        said_by_signs = signs and check in (_distance, _overlap, _stretch)
+        if reason and not said_by_signs:
+            reasons.append(reason)
+    reasons = reasons or [Reason("check", "There are no figures to judge by.")]
+    reasons += [Reason("check", str(warning)) for warning in summary.get("warnings") or () if warning not in signs]
     return gravest_first(reasons)
 
 
@@ -75,11 +83,14 @@ def _distance(figures: dict[str, Any]) -> Reason | None:
         return None
     before, after = figures["before"][name], figures["after"][name]
     change = f"from {before:.3g} to {after:.3g}"
-    if abs(after - before) <= _SAME_DISTANCE * abs(before) + 1e-4:
+    slack = _SAME_DISTANCE * abs(before) + 1e-3
+    if after > before + slack:
+        return Reason("check", f"The images match less well than before: the {name} distance rose {change}.")
+    if before - after < _SMALL_GAIN * abs(before) and figures.get("sd_log_jacobian", 0) > _CLEAR_SD_LOG_JACOBIAN:
+        return Reason("check", f"Much deformation gained little: the {name} distance went {change}.")
+    if after >= before - slack:
         return Reason("good", f"The images match as well as before: the {name} distance stayed at {after:.3g}.")
-    if after < before:
-        return Reason("good", f"The images match better: the {name} distance fell {change}.")
-    return Reason("check", f"The images match less well than before: the {name} distance rose {change}.")
+    return Reason("good", f"The images match better: the {name} distance fell {change}.")
 
 
 def _labels(figures: dict[str, Any]) -> Reason | None:
@@ -111,10 +122,16 @@ def _overlap(figures: dict[str, Any]) -> Reason | None:
     if "overlap" not in figures:
         return None
     overlap = figures["overlap"]
-    if overlap < _LOW_OVERLAP:
-        status: Status = "bad" if overlap < _LEAST_OVERLAP else "check"
-        return Reason(status, f"Only {overlap:.0%} of the smaller image's foreground is covered by the other.")
+    if overlap < _LEAST_OVERLAP:
+        return Reason("check", f"Only {overlap:.0%} of the smaller image's foreground is covered by the other.")
     return Reason("good", f"{overlap:.0%} of the smaller image's foreground is covered by the other.")
+
+
+def _stretch(figures: dict[str, Any]) -> Reason | None:
+    factors = figures.get("scaling") or [1]
+    if max(factors) <= _UNEVEN_STRETCH * min(factors):
+        return None
+    return Reason("check", f"The linear part stretches unevenly: by {max(factors):.2f} and by {min(factors):.2f}.")
 
 
 def _strain(figures: dict[str, Any]) -> Reason | None:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from regcli.core.arrays import Array
-from regcli.core.grid import Grid, apply_affine
+from regcli.core.grid import apply_affine
 from regcli.core.inversion import invert_points
 from regcli.report import colours
 from regcli.report.pictures import jpeg_address, png_address
@@ -15,7 +15,8 @@ from regcli.report.views import View
 
 _PICTURE_BYTES = 2_100_000
 _MOST_LANDMARKS = 1000
-_MESH_LINES, _NODES_PER_LINE = 24, 3
+_MESH_LINES = 24
+_FINEST_MESH_UNIT = 0.03  # of the distance between nodes: under half a screen pixel, and it compresses well
 
 
 def viewer_data(scene: Scene) -> tuple[list[View], dict[str, Any]]:
@@ -40,7 +41,7 @@ def _stacks(scene: Scene, view: View) -> dict[str, Any]:
     log_jacobian, folded = scene.log_jacobian(grid)
     quality = 86 if grid.size > 150_000 else 95
     layers = {name: jpeg_address(grey, quality) for name, grey in scene.images(grid).items()}
-    layers["jacobian"] = jpeg_address(log_jacobian, quality - 10)
+    layers["jacobian"] = jpeg_address(log_jacobian, quality - 15)
     if folded.any():
         layers["folds"] = png_address(folded.astype(np.uint8) * 255)
     for name, labels, transform in (
@@ -66,15 +67,16 @@ def _mesh(scene: Scene, view: View) -> tuple[dict[str, Any], str]:
 
     `linear` takes displaced indices on to their place in the "before" picture.
     """
+    every = 2 if len(view.numbers) > 1 else 5
     cell_mm = max(view.size_mm) / _MESH_LINES
-    cells = np.array([max(round(length / cell_mm), 1) for length in view.size_mm[::-1]]) * _NODES_PER_LINE
+    cells = np.array([max(round(length / cell_mm), 1) for length in view.size_mm[::-1]]) * every
     step = np.array([1, *(view.grid.shape[1:] / cells)])
-    nodes: Grid = view.grid.subgrid((view.grid.shape[0], *(cells + 1)), step, (0, -0.5, -0.5))
+    nodes = view.grid.subgrid((view.grid.shape[0], *(cells + 1)), step, (0, -0.5, -0.5))
     transform = scene.report.transform
     moves = np.nan_to_num(transform.field_on(nodes).vectors / nodes.spacing[:, None, None, None], posinf=0, neginf=0)
-    units = np.maximum(np.abs(moves).max(axis=(1, 2, 3)), 1e-6) / 127
+    units = np.maximum(np.abs(moves).max(axis=(1, 2, 3)) / 127, _FINEST_MESH_UNIT)
     linear = nodes.world_to_index @ np.linalg.solve(scene.start.affine, transform.affine) @ nodes.matrix
-    mesh = {"shape": nodes.shape, "every": _NODES_PER_LINE, "units": units.tolist(), "linear": linear[:3].tolist()}
+    mesh = {"shape": nodes.shape, "every": every, "units": units.tolist(), "linear": linear[:3].tolist()}
     return mesh, png_address((moves / units[:, None, None, None] + 128.5).astype(np.uint8))
 
 

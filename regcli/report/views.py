@@ -21,7 +21,8 @@ _PLANES = {
 }
 _LETTERS = ("RL", "AP", "IS")
 _SECOND_LETTER_FROM = math.sin(math.radians(30))
-_FEWEST_SLICES, _MOST_SLICES = 7, 41
+_HAIRLINE_ASPECT = 60
+_FEWEST_SLICES, _MOST_SLICES = 7, 31
 
 
 @dataclass(frozen=True)
@@ -53,16 +54,17 @@ class View:
         grid = self.grid.subgrid((1, *self.grid.shape[1:]), first=(index, 0, 0))
         return replace(self, grid=grid, numbers=(self.numbers[index],))
 
-    def scaled(self, pixels_per_mm: float) -> "View":
-        """The same slices in square pixels."""
-        width, height = (max(round(length * pixels_per_mm), 1) for length in self.size_mm)
+    def fitted(self, side: int) -> "View":
+        """The same slices in square pixels, `side` of them along the longer edge."""
+        width, height = (max(round(side * length / max(self.size_mm)), 1) for length in self.size_mm)
         return replace(self, grid=self.grid.resized((len(self.numbers), height, width)))
 
 
 def plan_views(grid: Grid, box: Array | None = None, side: int = 320, pixels: int = 0) -> list[View]:
     """The views of `box` (first and last index per axis), the most finely sampled plane first.
 
-    A slice has at most `side` pixels along an edge, and a view about `pixels` in all. A single slice has one view.
+    A slice has at most `side` pixels along an edge, and a view about `pixels` in all.
+    Views across a single slice, or across a slab too thin to see, are left out.
     """
     box = np.array([(0, 0, 0), np.array(grid.shape) - 1]) if box is None else box
     nearness = np.abs(grid.direction)
@@ -73,13 +75,8 @@ def plan_views(grid: Grid, box: Array | None = None, side: int = 320, pixels: in
         signs = [sign if grid.matrix[world, array_axis[world]] >= 0 else -sign for world, sign in plane]
         views.append(_view(name if grid.ndim == 3 else "Image", grid, box, axes, signs, side, pixels))
     views.sort(key=lambda view: (grid.shape[view.axis] > 1, -round(2 * math.log2(_thickness(grid, view.axis)))))
-    return views if len(grid.axes) == 3 else views[:1]
-
-
-def middle_slices(views: list[View], side: int) -> list[View]:
-    """In square pixels of one size, `side` of them along the longest edge."""
-    scale = side / max(max(view.size_mm) for view in views)
-    return [view.middle().scaled(scale) for view in views]
+    others = views[1:] if len(grid.axes) == 3 else []
+    return [views[0], *(view for view in others if max(view.size_mm) < _HAIRLINE_ASPECT * min(view.size_mm))]
 
 
 def tilt_degrees(grid: Grid) -> float:

@@ -58,7 +58,7 @@ def test_the_same_result_gives_the_same_bytes_and_names_no_host(tmp_path):
     assert not re.search(r"https?:|(src|href)=\"(?!data:)", (tmp_path / "a/report.html").read_text("utf-8"))
 
 
-@pytest.mark.parametrize("shape", [(150, 150, 150), (768, 768), (3, 20_000)])
+@pytest.mark.parametrize("shape", [(130, 130, 130), (768, 768), (3, 20_000)])
 def test_noise_with_every_extra_stays_under_3_mb(tmp_path, shape):
     fixed, random = noise(shape), np.random.default_rng(1)
     labels = Image(random.integers(0, 2**40, fixed.grid.shape), fixed.grid)

@@ -36,6 +36,16 @@ def test_a_steadied_series_has_straight_cuts(visit, tmp_path, shape):
     assert Picture.open(tmp_path / "qc.png").width > 1000
 
 
+def test_the_lines_start_where_registration_changed_most(visit, tmp_path):
+    still = head(centred_grid((28, 24), 2.5))
+    moved = Image(still.data.copy(), still.grid)
+    moved.data[0, 8, 16] = 0
+    write_series_report(SeriesReport("", still, [still, moved], [still, still], [Row("a"), Row("b")]), tmp_path)
+    page = visit(tmp_path / "report.html")
+    assert np.abs(np.diff(page.pixels("[data-cut=row]")[..., 0], axis=0)).argmax() == 16
+    assert np.abs(np.diff(page.pixels("[data-cut=column]")[..., 0], axis=1)).argmax() == 8
+
+
 def test_the_series_controls_work(visit, tmp_path):
     from selenium.webdriver import ActionChains
 

@@ -16,7 +16,10 @@ from tests.report.cases import quality, summary
         ({"after": {"lncc": 0.7}}, "check", "rose from 0.6 to 0.7"),
         ({"folded_cells": 1200}, "bad", "1,200 cells"),
         ({"overlap": 0.4}, "check", "Only 40%"),
-        ({"overlap": 0.05}, "bad", "Only 5%"),
+        ({"scaling": [0.89, 0.53]}, "check", "unevenly"),
+        ({"scaling": [1.13, 0.87]}, "good", "fell"),
+        ({"after": {"lncc": 0.57}, "sd_log_jacobian": 0.4}, "check", "gained little"),
+        ({"after": {"lncc": 0.57}, "sd_log_jacobian": 0.02}, "good", "fell"),
         ({"sd_log_jacobian": 1.2}, "check", "unusually strong"),
         ({"tre_before_mm": 2.0, "tre_mm": 3.0}, "check", "2.00 to 3.00 mm"),
         ({"dice_before": 0.7, "dice": 0.6}, "check", "0.700 to 0.600"),
@@ -32,6 +35,12 @@ def test_the_gravest_reason_decides(changes, status, words):
 def test_a_warning_asks_for_a_look():
     verdict = judge(summary(warnings=["The qform and sform differ."]))
     assert (verdict.status, verdict.concerns) == ("check", ("The qform and sform differ.",))
+
+
+def test_a_runs_sign_of_failure_is_given_once():
+    signs = ["The registration probably failed: the images overlap little."]
+    verdict = judge(summary(quality=quality(overlap=0.1, failure_signs=signs), warnings=signs))
+    assert (verdict.status, list(verdict.concerns)) == ("bad", signs)
 
 
 def test_no_figures_are_no_approval():

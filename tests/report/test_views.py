@@ -55,6 +55,7 @@ def test_views_keep_the_size_in_millimetres():
     [
         ((30, 40), 1, ["Image"]),
         ((1, 30, 40), 1, ["Axial"]),
+        ((2, 256, 256), 1, ["Axial"]),
         ((30, 40, 1), 1, ["Sagittal"]),
         ((30, 30, 30), (1, 5, 1), ["Coronal", "Axial", "Sagittal"]),
         ((30, 30, 3), 1, ["Sagittal", "Axial", "Coronal"]),

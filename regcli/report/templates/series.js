@@ -1,7 +1,6 @@
 // The pictures of the series report. Each view has a stack of frames before and one after.
 
 const FRAME_MS = 200, STRIP_FRAMES = 40;
-const crossing = { x: 0.5, y: 0.5 }; // of the two lines, as shares of the picture
 
 function drawFrame(canvas, view, when, frame, width) {
   const [, rows, columns] = view.shape, height = Math.max(Math.round(width * view.size[1] / view.size[0]), 1);
@@ -15,14 +14,14 @@ function drawFrames(view, names) {
   for (const canvas of all("[data-frame]")) {
     drawFrame(canvas, view, canvas.dataset.frame, frame, fitFrame(canvas, view));
     const context = Object.assign(canvas.getContext("2d"), { fillStyle: "#ffb020c0" });
-    context.fillRect(Math.floor(crossing.x * canvas.width), 0, devicePixelRatio, canvas.height);
-    context.fillRect(0, Math.floor(crossing.y * canvas.height), canvas.width, devicePixelRatio);
+    const [y, x] = view.crossing.map((index, axis) => (index + 0.5) / view.shape[axis + 1]);
+    context.fillRect(Math.floor(x * canvas.width), 0, devicePixelRatio, canvas.height);
+    context.fillRect(0, Math.floor(y * canvas.height), canvas.width, devicePixelRatio);
   }
 }
 
 function drawCuts(view) {
-  const [frames, rows, columns] = view.shape;
-  const row = Math.floor(crossing.y * rows), column = Math.floor(crossing.x * columns);
+  const [frames, rows, columns] = view.shape, [row, column] = view.crossing;
   for (const canvas of all("[data-cut]")) {
     const vertical = canvas.dataset.cut === "column", image = view.images[canvas.dataset.when];
     Object.assign(canvas, vertical ? { width: frames, height: rows } : { width: columns, height: frames });
@@ -56,9 +55,9 @@ async function start() {
   for (const canvas of all("[data-frame]")) {
     const move = event => {
       if (!event.buttons) return;
-      const within = share => Math.min(Math.max(share, 0), 0.999);
-      crossing.x = within(event.offsetX / canvas.clientWidth);
-      crossing.y = within(event.offsetY / canvas.clientHeight);
+      const view = views[chosen("view")];
+      view.crossing = [event.offsetY / canvas.clientHeight, event.offsetX / canvas.clientWidth]
+        .map((share, axis) => Math.floor(Math.min(Math.max(share, 0), 0.999) * view.shape[axis + 1]));
       draw(drawFrames, drawCuts);
     };
     canvas.addEventListener("pointerdown", move);

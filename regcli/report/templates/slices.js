@@ -113,11 +113,11 @@ class Slices {
     this.stroke(canvas, path, this.colours[side === "fixed" ? side : "moving"], side === "fixed" ? 1.8 : 1.1);
   }
 
-  // Rings for fixed points and crosses for moving ones. A pair appears on the slice nearest to its fixed point.
-  marks(canvas, side) {
+  // Rings for fixed points and crosses for moving ones. When `paired`, both go on the fixed point's slice.
+  marks(canvas, side, paired) {
     const [slices, rows, columns] = this.shape, path = new Path2D(), reach = 5 * devicePixelRatio;
     (this.landmarks[side] || []).forEach((point, i) => {
-      const slice = Math.min(Math.max(Math.round((this.landmarks.fixed?.[i] || point)[0]), 0), slices - 1);
+      const slice = Math.min(Math.max(Math.round((paired && this.landmarks.fixed?.[i] || point)[0]), 0), slices - 1);
       if (slice !== this.index) return;
       const x = (point[2] + 0.5) / columns * this.width, y = (point[1] + 0.5) / rows * this.height;
       path.addPath(new Path2D(side === "fixed"

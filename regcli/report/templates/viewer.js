@@ -24,7 +24,7 @@ const MODES = {
   grid: [
     (view, canvas) => view.grid(canvas, chosen("linear")),
     () => chosen("linear") ? "Where the transform sends a regular grid, on the moving image."
-      : "A regular grid under the deformation alone, on the warped image."],
+      : "A regular grid under the deformation alone, with the warped image for reference."],
   jacobian: [
     (view, canvas) => view.jacobian(canvas),
     () => "Red where the moving anatomy is larger than the fixed, blue where it is smaller; folds would be green."],
@@ -46,7 +46,7 @@ function prepare(canvas, view, slider) {
 
 function annotate(view, canvas, sides) {
   if (chosen("labels")) for (const side of sides) view.outlines(canvas, side);
-  if (chosen("landmarks")) for (const side of sides) view.marks(canvas, side);
+  if (chosen("landmarks")) for (const side of sides) view.marks(canvas, side, sides.length > 1);
 }
 
 function drawViewer(views) {
@@ -81,6 +81,9 @@ async function start() {
   const views = await load(), panelViews = await load();
   const widest = Math.max(...views.map(view => view.size[0]));
   all(".view").forEach((figure, index) => figure.style.setProperty("--share", 10 * views[index].size[0] / widest));
+
+  const strips = views.filter(view => view.size[0] > 2 * view.size[1]);
+  document.querySelector(".views").classList.toggle("slab", strips.length === 2 && !strips.includes(views[0]));
 
   const draw = () => {
     drawViewer(views);

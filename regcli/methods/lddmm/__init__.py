@@ -1,0 +1,39 @@
+"""Large deformation diffeomorphic mapping as optimal control, after Hart, Zach and Niethammer."""
+
+import numpy as np
+
+from regcli.core.grid import Grid
+from regcli.core.history import StageLog
+from regcli.core.image import Image
+from regcli.core.interpolation import sample
+from regcli.core.jacobian import jacobian_determinant
+from regcli.core.transform import Transform
+from regcli.methods.contrast import stage_criterion
+from regcli.methods.lddmm.flow import Flow, conserved_density
+from regcli.methods.lddmm.one_way import register_one_way
+from regcli.methods.lddmm.unbiased import register_unbiased, template_image
+from regcli.methods.pair import Pair
+from regcli.settings.lddmm import LddmmStage
+
+
+def run(stage: LddmmStage, pair: Pair, start: Transform, log: StageLog) -> Transform:
+    register = register_unbiased if stage.unbiased else register_one_way
+    found = register(stage, pair, stage_criterion(stage, pair, start, log), start, log)
+    if found is None:
+        return start
+    deformation, flow = found
+    transform = deformation.then(start, pair.grid)
+    log.record.attachments["jacobian_conserved"] = _conserved_jacobian(stage, flow, deformation, start, pair.grid)
+    if stage.unbiased:
+        log.record.attachments["template"] = template_image(pair, transform)
+    return transform
+
+
+def _conserved_jacobian(stage: LddmmStage, flow: Flow, deformation: Transform, start: Transform, grid: Grid) -> Image:
+    """The flow's share by the conservation law, times that of earlier stages."""
+    volume = sample(conserved_density(flow, stage.scheme, stage.cfl), Transform().indices(grid, flow.nodes))
+    if start.field is None:
+        volume *= np.float32(np.linalg.det(start.affine))
+    else:
+        volume *= sample(jacobian_determinant(start.displacement(grid), grid), deformation.indices(grid, grid))
+    return Image(volume, grid)

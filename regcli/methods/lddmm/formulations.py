@@ -1,0 +1,132 @@
+"""The two ways from a flow to the image at its end: carry the map and sample the image, or carry the image."""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+import numpy as np
+
+from regcli.core.arrays import Array
+from regcli.core.interpolation import sample
+from regcli.core.separable import SeparableMap
+from regcli.core.transform import Field, Transform, affine_map
+from regcli.core.warp import Warp
+from regcli.methods.fields import topology_rule
+from regcli.methods.landmark_term import LandmarkTerm
+from regcli.methods.lddmm.flow import Flow, Route, Transport, per_axis
+from regcli.methods.pair import Level
+from regcli.settings.lddmm import LddmmStage
+from regcli.topology.lagrangian import AugmentedLagrangian
+
+_STIFFNESS = 30.0
+_NO_OFFSET = np.zeros((4, 4))
+
+
+class Carrier(Protocol):
+    """Brings the level's moving image, as it lies under `start`, along a route."""
+
+    def forward(self, moves: Array) -> Sequence[Array]:
+        """The channels at the route's end, on the level's grid."""
+
+    def backward(self, derivatives: Sequence[Array], gradient: Array) -> float:
+        """From ∂D/∂channels, add ∂(D + P)/∂moves to `gradient`, and return the carrier's own penalty P."""
+
+    def field(self, moves: Array) -> Field:
+        """Φ − id, for the map Φ from the route's end to its beginning."""
+
+    def tighten(self, moves: Array) -> bool:
+        """Raise the penalty if the map breaks the topology rule, and say whether it did."""
+
+
+def carrier(stage: LddmmStage, level: Level, start: Transform, flow: Flow, route: Route, steepness: float) -> Carrier:
+    if stage.formulation == "image":
+        return ImageCarrier(stage, level, start, flow, route)
+    return MapCarrier(stage, level, start, flow, route, steepness)
+
+
+class MapCarrier:
+    """I(t) = I₀ ∘ Φ(t), with  Φ_t + (DΦ)v = 0  solved on the nodes."""
+
+    def __init__(
+        self, stage: LddmmStage, level: Level, start: Transform, flow: Flow, route: Route, steepness: float
+    ) -> None:
+        nodes = self._nodes = flow.nodes
+        self._route, self._transport = route, Transport(stage.scheme, stage.cfl, True, route.along(flow.moves))
+        self._cell = per_axis(nodes.spacing)
+        self._earlier = None if start.field is None else start.field.on(nodes).vectors / self._cell
+        self._composition = Transport("semi-lagrangian", stage.cfl, True, [])
+        self._to_moving = level.moving.grid.world_to_index @ start.affine @ nodes.matrix
+        self._warps = [Warp(moving, level.grid, nodes, stage.interpolation) for moving in level.moving.channels]
+        rule = topology_rule(stage)
+        self._constraint = rule and AugmentedLagrangian(rule.after(start.affine), nodes, _STIFFNESS * steepness)
+        self._landmarks = None
+        if stage.landmark_weight:
+            self._landmarks = LandmarkTerm(level, nodes, stage.landmark_weight * steepness)
+
+    def forward(self, moves: Array) -> Sequence[Array]:
+        self._shifts = self._whole_shifts(moves)
+        self._positions = affine_map(self._to_moving, self._nodes.shape, self._to_moving[:3, :3], self._shifts)
+        return [warp.forward(self._positions) for warp in self._warps]
+
+    def backward(self, derivatives: Sequence[Array], gradient: Array) -> float:
+        force, *others = (warp.backward(each) for warp, each in zip(self._warps, derivatives, strict=True))
+        force = sum(others, force)
+        penalty = self._landmarks.add_to(self._positions, force) if self._landmarks else 0.0
+        adjoint = affine_map(_NO_OFFSET, self._nodes.shape, self._to_moving[:3, :3].T / self._cell[..., 0, 0], force)
+        if self._constraint:
+            penalty += self._constraint.add_to(self._shifts * self._cell, adjoint)
+        adjoint *= self._cell
+        if self._earlier is not None:
+            adjoint = -self._composition.backward(adjoint)[1][0]
+        self._route.add_adjoint(self._transport.backward(adjoint)[1], gradient)
+        return penalty
+
+    def field(self, moves: Array) -> Field:
+        return Field(self._shifts_of_flow(moves) * self._cell, self._nodes)
+
+    def tighten(self, moves: Array) -> bool:
+        if not self._constraint or self._constraint.is_feasible(vectors := self._whole_shifts(moves) * self._cell):
+            return False
+        self._constraint.update(vectors)
+        return True
+
+    def _shifts_of_flow(self, moves: Array) -> Array:
+        return self._transport.forward(np.zeros_like(moves[0]), self._route.along(moves))
+
+    def _whole_shifts(self, moves: Array) -> Array:
+        """The flow's map, then the field of earlier stages. Carrying that field through every step would blur it."""
+        shifts = self._shifts_of_flow(moves)
+        return shifts if self._earlier is None else self._composition.forward(self._earlier, [-shifts])
+
+
+class ImageCarrier:
+    """I_t + (DI)v = 0  solved on the level's voxels. No map is needed until the level is done."""
+
+    def __init__(self, stage: LddmmStage, level: Level, start: Transform, flow: Flow, route: Route) -> None:
+        self._stage, self._route, self._nodes = stage, route, flow.nodes
+        positions = level.grid.positions_in(flow.nodes)
+        assert positions is not None, "the nodes must be parallel to the grid"
+        self._prolong = SeparableMap.linear(positions, flow.nodes.shape)
+        self._voxels_per_cell = per_axis(flow.nodes.spacing / level.grid.spacing)
+        indices = start.indices(level.grid, level.moving.grid)
+        self._source = np.stack([sample(channel, indices, stage.interpolation) for channel in level.moving.channels])
+        self._transport = Transport(stage.scheme, stage.cfl, False, self._in_voxels(flow.moves))
+
+    def forward(self, moves: Array) -> Sequence[Array]:
+        return list(self._transport.forward(self._source, self._in_voxels(moves)))
+
+    def backward(self, derivatives: Sequence[Array], gradient: Array) -> float:
+        _, of_moves = self._transport.backward(np.stack(derivatives))
+        self._route.add_adjoint([self._prolong.adjoint(each) * self._voxels_per_cell for each in of_moves], gradient)
+        return 0.0
+
+    def field(self, moves: Array) -> Field:
+        scheme = "weno5" if self._stage.scheme == "upwind" else self._stage.scheme
+        along = self._route.along(moves)
+        shifts = Transport(scheme, self._stage.cfl, True, along).forward(np.zeros_like(moves[0]), along)
+        return Field(shifts * per_axis(self._nodes.spacing), self._nodes)
+
+    def tighten(self, moves: Array) -> bool:
+        return False
+
+    def _in_voxels(self, moves: Array) -> list[Array]:
+        return [self._prolong(move * self._voxels_per_cell) for move in self._route.along(moves)]

@@ -1,0 +1,77 @@
+"""A pair as a series of two visits, solved in the space halfway between them so that neither is privileged."""
+
+import numpy as np
+
+from regcli.core.arrays import Array
+from regcli.core.grid import Grid, apply_affine
+from regcli.core.history import StageLog
+from regcli.core.image import Image
+from regcli.core.inversion import invert
+from regcli.core.jacobian import jacobian_determinant
+from regcli.core.resample import resample
+from regcli.core.transform import Transform
+from regcli.errors import InputError
+from regcli.methods.lddmm.flow import Flow
+from regcli.methods.lddmm.series import solve_levels
+from regcli.methods.matching import Criterion
+from regcli.methods.pair import Pair
+from regcli.settings.lddmm import TEMPLATE_DISTANCES, LddmmStage
+
+
+def register_unbiased(
+    stage: LddmmStage, pair: Pair, criterion: Criterion, start: Transform, log: StageLog
+) -> tuple[Transform, Flow] | None:
+    """The flow's map, which comes before `start`, and the flow in fixed space; None if every level is skipped."""
+    if any(each.name not in TEMPLATE_DISTANCES for each in criterion.distances):
+        raise InputError(
+            "The images differ in contrast, so `unbiased: true` cannot average them into a template. "
+            "Set it to false, or name a `distance` if they do share their contrast."
+        )
+    to_moving = _half_of(start.affine)
+    if to_moving is None:
+        to_moving = start.affine
+        log.record.warnings.append("A half turn or a mirror has no halfway, so the template lies in fixed space.")
+    to_fixed = np.linalg.solve(start.affine, to_moving)
+    grid = _grid_between([(pair.fixed.grid, to_fixed), (pair.moving.grid, to_moving)])
+    starts = Transform(to_fixed).then(start, grid), Transform(to_fixed)
+    found = None
+    for fields, flow in solve_levels(stage, criterion, (pair.moving, pair.fixed), (0, 1), grid, starts, log):
+        nodes = flow.nodes
+        voxels = pair.grid.nodes(np.maximum(np.round(nodes.spacing.min() / 2 / pair.grid.spacing), 1))
+        deformation = invert(Transform(to_fixed, fields[1]), voxels).then(Transform(to_fixed, fields[0]), voxels)
+        deformation = Transform(field=deformation.field)  # its affine part is the identity but for rounding
+        found = deformation, Flow(flow.moves, flow.durations, Grid(nodes.shape, to_fixed @ nodes.matrix, nodes.ndim))
+        log.end_level(deformation.then(start, pair.grid))
+    return found
+
+
+def template_image(pair: Pair, transform: Transform) -> Image:
+    """(F + q · M∘y) / (1 + q) with q = det Dy, on the fixed grid and in the fixed image's units."""
+    fixed, moving = pair.fixed.image, pair.moving.image
+    (low, high), (moving_low, moving_high) = pair.fixed.windows[0], pair.moving.windows[0]
+    gain, offset = pair.level(pair.shrink_within(1000), transform, crop=False).units[0]
+    scaled = (resample(moving, pair.grid, transform, fill=np.nan).data - moving_low) / (moving_high - moving_low)
+    warped = low + (high - low) * (gain * scaled + offset)
+    volume = np.abs(jacobian_determinant(transform.displacement(pair.grid), pair.grid))
+    mean = (fixed.data + volume * warped) / (1 + volume)
+    alone = np.where(np.isfinite(warped), warped, fixed.data)
+    return Image(np.where(np.isfinite(mean), mean, alone).astype(np.float32), pair.grid)
+
+
+def _half_of(affine: Array) -> Array | None:
+    """The principal square root, by the Denman-Beavers iteration; None if there is none."""
+    values = np.linalg.eigvals(affine)
+    if np.abs(np.angle(values)).max() > np.radians(175):
+        return None
+    root, inverse = affine, np.eye(4)
+    for _ in range(30):
+        root, inverse = (root + np.linalg.inv(inverse)) / 2, (inverse + np.linalg.inv(root)) / 2
+    return root
+
+
+def _grid_between(sides: list[tuple[Grid, Array]]) -> Grid:
+    """Voxels like the finer side's, over what both sides cover. Each side comes with the affine map to it."""
+    finer = min((grid for grid, _ in sides), key=lambda grid: (grid.voxel_volume, grid.shape, grid.matrix.tolist()))
+    corners = np.array([finer.to_index(apply_affine(np.linalg.inv(to), grid.corners())) for grid, to in sides])
+    first, last = np.round(corners.min(axis=1).max(axis=0)), np.round(corners.max(axis=1).min(axis=0))
+    return finer.subgrid(np.maximum(last - first + 1, 1).astype(int), 1, first)

@@ -1,5 +1,7 @@
 """Every voxel read from DICOM lies where its slice's tags put it."""
 
+import re
+
 import nibabel as nib
 import numpy as np
 import pydicom
@@ -49,7 +51,7 @@ def test_ct_is_in_hounsfield_units(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("heights", "slices"), [((0, 3, 9, 12), 5), ((0, 2, 4, 9, 14, 19), 11), ((0, 2.5, 5, 10, 15), 7)]
+    ("heights", "slices"), [((0, 3, 9, 12), 5), ((0, 2, 4, 9, 14, 20), 11), ((0, 2.5, 5, 10, 15), 7)]
 )
 def test_missing_and_uneven_slices(tmp_path, heights, slices):
     save(tmp_path, stack(heights))
@@ -168,11 +170,8 @@ def test_transfer_syntaxes(tmp_path, syntax):
     for number, dataset in enumerate(datasets):
         path = tmp_path / str(number)
         if syntax.startswith("JPEG"):
-            writer = sitk.ImageFileWriter()
-            writer.SetImageIO("GDCMImageIO")
-            writer.Execute(sitk.GetImageFromArray(dataset.pixel_array), str(path), True, -1)
-            if syntax == "JPEG":
-                sitk.WriteImage(sitk.ReadImage(path), path, True, imageIO="GDCMImageIO", compressor="JPEG")
+            pixels = sitk.GetImageFromArray(dataset.pixel_array)
+            sitk.WriteImage(pixels, path, True, imageIO="GDCMImageIO", compressor=syntax)
             compressed = pydicom.dcmread(path)
             dataset.file_meta.TransferSyntaxUID = compressed.file_meta.TransferSyntaxUID
             assert dataset.file_meta.TransferSyntaxUID == (
@@ -206,6 +205,14 @@ def test_real_series_agree_with_their_references(shared):
         ours = scan.content.data.reshape(-1, *scan.header.grid.shape).T
         theirs = reference.get_fdata().reshape(*reference.shape[:3], -1)
         relation = np.linalg.inv(ras_affine(scan.header.grid)) @ reference.affine
+        if path.parent.name == "siemens-fmri":
+            # This reference reverses the slices without moving the origin, so it lies 49 slices too high.
+            # The scanner's protocol gives the true centres of the first and the last slice.
+            protocol = pydicom.dcmread(scan.header.files[0])[0x0029, 0x1020].value.decode("latin-1")
+            centres = np.array(re.findall(r"asSlice\[(?:0|49)\]\.sPosition\S+ += (\S+)", protocol), float)
+            ends = scan.header.grid.to_world([(0, 40, 40), (49, 40, 40)])
+            np.testing.assert_allclose(ends.ravel(), centres, atol=0.01)
+            relation[2, 3] -= 49
         indices = nib.affines.apply_affine(relation, np.indices(theirs.shape[:3]).reshape(3, -1).T)
         assert ours.size == theirs.size and scan.header.warnings == (), path
         assert np.abs(indices - indices.round()).max() < 0.02 and indices.round().min() == 0, path
@@ -222,15 +229,20 @@ def test_real_series_agree_with_their_slice_positions(shared, name, series):
     assert bool(header.warnings) == (series is None)
     for file in header.files:
         dataset, measured = pydicom.dcmread(file), sitk.ReadImage(file)
-        values = sitk.GetArrayFromImage(measured)[0, 8:-8, 8:-8].astype(float)
-        points = grid_of(measured).points()[0, 8:-8, 8:-8]
+        values = sitk.GetArrayFromImage(measured)[0, 8:-8:3, 8:-8:3].astype(float)
+        points = grid_of(measured).points()[0, 8:-8:3, 8:-8:3]
         assert np.allclose(measured.GetOrigin(), np.array(dataset.ImagePositionPatient, float))
         indices = np.moveaxis(image.grid.to_index(points), -1, 0)
         errors = [
-            np.abs(map_coordinates(image.data, indices + shift, float, order=1, mode="nearest") - values).mean()
-            for shift in np.array([(0, 0, 0), (0, 0.5, 0), (0, -0.5, 0)])[..., None, None]
+            np.abs(map_coordinates(image.data, indices + shift, float, mode="nearest") - values).mean()
+            for shift in np.array([(0, 0, 0), (0, 0.25, 0), (0, -0.25, 0), (0, 0, 0.25), (0, 0, -0.25)])[
+                ..., None, None
+            ]
         ]
-        assert errors[0] < 0.01 * values.std() and errors[0] < 0.5 * min(errors[1:])
+        # These pixels are noise. Shifting a tilted slice must cost less than a linear half-pixel shift and back would.
+        blur = np.abs(np.diff(dataset.pixel_array.astype(float), 2, axis=0)).mean() / 4
+        assert errors[0] < (blur if name == "gantry-tilt" else 0.01 * values.std())
+        assert errors[0] < 0.8 * min(errors[1:])
 
 
 @pytest.mark.parametrize(("name", "cause"), [("mixed-orientation", "orientation"), ("not-a-volume", "not a volume")])

@@ -18,7 +18,8 @@ def open_scan(path: Path, series: str | None) -> OpenScan:
     stacks, faults = _find_stacks(path)
     stack, warnings = choose_stack(path, stacks, series)
     for fault in faults:
-        if fault.series_uid in (None, stack.slices[0].series.uid):
+        # A file of unknown series may be this stack's last slice, whose absence would leave no gap to notice.
+        if stack.entry.plane and fault.series_uid in (None, stack.slices[0].series.uid):
             raise fault.error
     layout = lay_out(path, stack.slices)
     frames, dtype = len(layout.slices[0]), rescaled_type(stack.slices)
@@ -27,7 +28,7 @@ def open_scan(path: Path, series: str | None) -> OpenScan:
     require_plausible_size(path, (*layout.grid.shape[::-1], frames), dtype.itemsize)
     warnings += layout.warnings + [COLOUR_NOTE] * stack.slices[0].is_colour
     if faults:
-        warnings.append(f"has {len(faults)} unusable file(s) of another series, left out. The first: {faults[0].error}")
+        warnings.append(f"has {len(faults)} unusable DICOM file(s), left out. The first: {faults[0].error}")
 
     def read_voxels() -> Array:
         data = read_pixels(layout.slices, dtype)

@@ -110,14 +110,12 @@ def _slice_distance(path: Path, ordered: list[list[Slice]], heights: Array) -> t
 
 
 def place_slices(measured: Array, places: Array, grid: Grid) -> Array:
-    """Linear interpolation of one time point's slices onto `grid`. Wide gaps stay missing."""
-    from scipy import ndimage
-
+    """One time point's slices on `grid`: shifted within their plane, then blended linearly. Wide gaps stay missing."""
     background = Image(measured, Grid.regular(measured.shape)).background
 
     def shifted(index: int) -> Array:
-        options = {"output_shape": grid.shape[1:], "order": 1, "mode": "grid-constant", "cval": background}
-        return np.asarray(ndimage.affine_transform(measured[index], np.ones(2), -places[index, 1:], **options))
+        rows = _shift_rows(measured[index], places[index, 1], grid.shape[1], background)
+        return _shift_rows(rows.T, places[index, 2], grid.shape[2], background).T
 
     volume = np.full(grid.shape, np.nan, measured.dtype)
     heights = places[:, 0]
@@ -131,3 +129,17 @@ def place_slices(measured: Array, places: Array, grid: Grid) -> Array:
                 weight = (level - low) / (high - low)
                 volume[level] = (1 - weight) * below + weight * above
     return volume
+
+
+def _shift_rows(pixels: Array, shift: float, length: int, background: float) -> Array:
+    """Catmull-Rom interpolation, because linear would blur each slice by another amount and leave bands."""
+    sources = np.arange(length) - shift
+    below, t = np.floor(sources).astype(int), float(-shift % 1)
+    weights = (-t * (1 - t) ** 2, 2 - t * t * (5 - 3 * t), t * (1 + t * (4 - 3 * t)), -t * t * (1 - t))
+    moved = np.zeros((length, pixels.shape[1]), pixels.dtype)
+    for offset, weight in enumerate(weights, -1):
+        if weight:
+            moved += weight / 2 * pixels.take(below + offset, axis=0, mode="clip")
+    moved = moved.clip(np.fmin.reduce(pixels, axis=None), np.fmax.reduce(pixels, axis=None))
+    moved[(sources < -0.5) | (sources > len(pixels) - 0.5)] = background
+    return moved

@@ -8,7 +8,7 @@ import pydicom
 import pytest
 import SimpleITK as sitk
 from pydicom import uid
-from scipy.ndimage import map_coordinates
+from scipy.ndimage import gaussian_filter, map_coordinates
 
 from regcli.errors import InputError
 from regcli.io.images import read_header, read_image, read_scan, write_image
@@ -227,22 +227,19 @@ def test_real_series_agree_with_their_references(shared):
 def test_real_series_agree_with_their_slice_positions(shared, name, series):
     image, header = read_image(shared / "inputs/dicom" / name / "series", series)
     assert bool(header.warnings) == (series is None)
+    # Some of these pixels are white noise, whose finest detail no shift by part of a pixel can keep.
+    smooth = gaussian_filter(image.data.astype(float), (0, 2, 2))
+    inner = np.s_[16:-16:3, 16:-16:3]
     for file in header.files:
-        dataset, measured = pydicom.dcmread(file), sitk.ReadImage(file)
-        values = sitk.GetArrayFromImage(measured)[0, 8:-8:3, 8:-8:3].astype(float)
-        points = grid_of(measured).points()[0, 8:-8:3, 8:-8:3]
-        assert np.allclose(measured.GetOrigin(), np.array(dataset.ImagePositionPatient, float))
-        indices = np.moveaxis(image.grid.to_index(points), -1, 0)
+        measured = sitk.ReadImage(file)
+        assert np.allclose(measured.GetOrigin(), np.array(pydicom.dcmread(file).ImagePositionPatient, float))
+        values = gaussian_filter(sitk.GetArrayFromImage(measured)[0].astype(float), 2)[inner]
+        indices = np.moveaxis(image.grid.to_index(grid_of(measured).points()[0][inner]), -1, 0)
         errors = [
-            np.abs(map_coordinates(image.data, indices + shift, float, mode="nearest") - values).mean()
-            for shift in np.array([(0, 0, 0), (0, 0.25, 0), (0, -0.25, 0), (0, 0, 0.25), (0, 0, -0.25)])[
-                ..., None, None
-            ]
+            np.abs(map_coordinates(smooth, indices + shift, order=1, mode="nearest") - values).mean()
+            for shift in np.array([(0, 0, 0), (0, 1, 0), (0, -1, 0), (0, 0, 1), (0, 0, -1)])[..., None, None] / 4
         ]
-        # These pixels are noise. Shifting a tilted slice must cost less than a linear half-pixel shift and back would.
-        blur = np.abs(np.diff(dataset.pixel_array.astype(float), 2, axis=0)).mean() / 4
-        assert errors[0] < (blur if name == "gantry-tilt" else 0.01 * values.std())
-        assert errors[0] < 0.8 * min(errors[1:])
+        assert errors[0] < 0.03 * values.std() and errors[0] < 0.5 * min(errors[1:])
 
 
 @pytest.mark.parametrize(("name", "cause"), [("mixed-orientation", "orientation"), ("not-a-volume", "not a volume")])

@@ -22,7 +22,17 @@ from regcli.regularizers import build_regularizer
 from regcli.settings.stages import VariationalStage
 from regcli.topology.lagrangian import AugmentedLagrangian
 
-X = {"beta": 0.1, "rho": 30.0, "margin": 0.15, "tol": 2e-3, "rounds": 2, "cpow": 0.0, "mult": 1.0, "cond": 0.0}
+X = {
+    "beta": 0.1,
+    "rho": 30.0,
+    "margin": 0.15,
+    "tol": 2e-3,
+    "rounds": 2,
+    "cpow": 0.0,
+    "mult": 1.0,
+    "cond": 0.0,
+    "per": 6,
+}
 _ITERATIONS_PER_ROUND = 6
 
 
@@ -75,7 +85,7 @@ class FieldObjective:
             if not self._constraint or self._constraint.is_feasible(total):
                 break
             self._constraint.update(total)
-            x = minimize(self, x, Stopping(_ITERATIONS_PER_ROUND), log.iteration)
+            x = minimize(self, x, Stopping(int(X["per"])), log.iteration)
         return x
 
     def change(self, x: Array) -> Array:

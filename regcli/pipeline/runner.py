@@ -18,6 +18,7 @@ from regcli.methods.fields import topology_rule
 from regcli.methods.pair import Pair
 from regcli.methods.start import find_start
 from regcli.pipeline.guarantee import checked_displacement, mend
+from regcli.pipeline.symmetry import BothWays
 from regcli.settings.preset import Preset
 from regcli.topology.cells import CellCounts
 
@@ -57,20 +58,27 @@ def run_pipeline(
     with threadpool_limits(1):
         with logged("start") as log:
             pair = Pair(fixed, moving)
-            transform = _first_transform(pair, preset, initial, log)
+            symmetric = preset.symmetric or any(stage.treats_both_alike for stage in preset.stages)
+            both_ways = BothWays(pair) if symmetric else None
+            transform = _first_transform(pair, preset, initial, both_ways, log)
         for stage in preset.stages:
             with logged(stage.method) as log:
-                transform = method(stage.method)(stage, pair, transform, log)
+                if both_ways:
+                    transform = both_ways.run(stage, transform, log)
+                else:
+                    transform = method(stage.method)(stage, pair, transform, log)
                 if not np.isfinite(transform.affine).all():
                     raise RegError(f"The {stage.method} stage diverged. Check that the images show the same anatomy.")
                 transform = mend(transform, topology_rule(stage), log.record)
-        del pair
+        del pair, both_ways
         rule = topology_rule(preset.last_shaping_stage)
         transform, displacement, cells = checked_displacement(transform, fixed.image.grid, rule, records[-1])
     return Outcome(transform, displacement, cells, records)
 
 
-def _first_transform(pair: Pair, preset: Preset, initial: Transform | None, log: StageLog) -> Transform:
+def _first_transform(
+    pair: Pair, preset: Preset, initial: Transform | None, both_ways: BothWays | None, log: StageLog
+) -> Transform:
     if initial is not None:
         log.record.chosen["start"] = "initial"
         if not np.linalg.det(initial.affine) > 0 and topology_rule(preset.last_shaping_stage):
@@ -82,4 +90,5 @@ def _first_transform(pair: Pair, preset: Preset, initial: Transform | None, log:
     first = preset.stages[0]
     # A preset that begins with a deformation, or with landmarks, says that the headers are to be trusted.
     how = "headers" if preset.start == "auto" and not first.is_linear else preset.start
-    return find_start(how, pair, log, may_turn=first.method != "translation")
+    may_turn = first.method != "translation"
+    return both_ways.start(how, log, may_turn) if both_ways else find_start(how, pair, log, may_turn)

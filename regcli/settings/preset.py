@@ -33,6 +33,9 @@ class Preset(Options):
         description="Where the first stage begins. `search` tries the headers, the centres of mass and rotations; "
         "`auto` does so before a linear stage, and otherwise trusts the headers.",
     )
+    symmetric: bool = Field(
+        False, description="Run every stage both ways and take the mean, so that swapping the images gives the inverse."
+    )
     stages: tuple[AnyStage, ...] = Field(min_length=1, description="Each starts from the result of the one before.")
 
     @property

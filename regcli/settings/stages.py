@@ -23,6 +23,11 @@ class Stage(Options):
     jacobian_min: Annotated[float, Field(gt=0, lt=1)] | None = Field(None, description="No cell shrinks below this.")
     jacobian_max: Annotated[float, Field(gt=1)] | None = Field(None, description="No cell grows beyond this.")
 
+    @property
+    def treats_both_alike(self) -> bool:
+        """Whether the method is symmetric by itself, given a symmetric start."""
+        return bool(getattr(self, "unbiased", False))
+
     @model_validator(mode="after")
     def _bounds_need_a_topology(self) -> Self:
         if self.topology == "none" and (self.jacobian_min or self.jacobian_max):

@@ -1,0 +1,53 @@
+"""Stages run both ways and reconciled, so that swapping the images gives the inverse."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from regcli.core.history import StageLog, StageRecord
+from regcli.core.inversion import invert
+from regcli.core.midway import reconcile
+from regcli.core.transform import Transform
+from regcli.methods import method
+from regcli.methods.fields import topology_rule
+from regcli.methods.pair import Pair
+from regcli.methods.start import find_start
+from regcli.pipeline.guarantee import mend
+from regcli.settings.stages import Stage
+
+
+class BothWays:
+    """Keeps the transform from moving to fixed space beside the one that the runner holds."""
+
+    def __init__(self, pair: Pair) -> None:
+        self._pair = pair
+        self._backward: Transform | None = None
+
+    def start(self, how: str, log: StageLog, may_turn: bool) -> Transform:
+        """Two searches could settle on different turns, so there is one, in an order that the images alone decide."""
+        fixed, moving = (
+            (
+                side.grid.size * side.grid.voxel_volume,
+                float(np.nansum(side.image.data, dtype=np.float64)),
+                *side.grid.centre,
+            )
+            for side in (self._pair.fixed, self._pair.moving)
+        )
+        if fixed <= moving:
+            return find_start(how, self._pair, log, may_turn)
+        return Transform(np.linalg.inv(find_start(how, self._pair.swapped(), log, may_turn).affine))
+
+    def run(self, stage: Stage, transform: Transform, log: StageLog) -> Transform:
+        pair, solve = self._pair, method(stage.method)
+        if stage.treats_both_alike:
+            self._backward = None
+            return solve(stage, pair, transform, log)
+        backward = self._backward or invert(transform, pair.moving.grid)
+        other = replace(log, record=StageRecord(stage.method), keep_levels=False)
+        lowest, highest = (bound and 1 / bound for bound in (stage.jacobian_max, stage.jacobian_min))
+        opposite = stage.model_copy(update={"jacobian_min": lowest, "jacobian_max": highest})
+        forward = mend(solve(stage, pair, transform, log), topology_rule(stage), log.record)
+        backward = mend(solve(opposite, pair.swapped(), backward, other), topology_rule(opposite), other.record)
+        log.record.warnings += other.record.warnings
+        transform, self._backward = reconcile(forward, backward, pair.grid, pair.moving.grid)
+        return transform

@@ -24,12 +24,22 @@ class Stopped(KeyboardInterrupt):
 def prepare() -> None:
     """Call before numpy is imported."""
     os.environ.update(dict.fromkeys(_LIBRARY_THREADS, "1"))
-    # Importing numba makes several hundred thousand lasting objects, which the default would scan again and again.
-    gc.set_threshold(200_000, 20, 20)
+    gc.callbacks.append(_ImportFreezer())
     for number in (signal.SIGINT, signal.SIGTERM):
         if signal.getsignal(number) is not signal.SIG_IGN:
             signal.signal(number, _stop)
     sys.unraisablehook = _repeat_lost_signal
+
+
+class _ImportFreezer:
+    """Imports make several hundred thousand lasting objects; this keeps the collector from scanning them."""
+
+    modules = 0
+
+    def __call__(self, phase: str, details: object) -> None:
+        if phase == "start" and len(sys.modules) != self.modules:
+            self.modules = len(sys.modules)
+            gc.freeze()
 
 
 def _stop(number: int, frame: object) -> NoReturn:

@@ -4,16 +4,17 @@ import itertools
 import os
 import time
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from regcli.errors import InputError, RegError
+from regcli.workflows.background import in_background
 from regcli.workflows.lock import locked
 from regcli.workflows.record import (
     RECORD,
+    REPORT_FILES,
     Request,
     files_in,
     listed_files,
@@ -25,7 +26,7 @@ from regcli.workflows.record import (
 from regcli.workflows.swap import WORK_FOLDER, Swap
 
 # Written only on request, and taken for reg's own when the folder has lost its result.json.
-_OPTIONAL_FILES = ("inverse_field.nii.gz", "report.html", "qc.png")
+_OPTIONAL_FILES = ("inverse_field.nii.gz", *REPORT_FILES)
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,8 @@ def produce(
 
     Without `wait`, a folder that another process is writing raises `FolderBusy`.
     """
+    for source in request.inputs.values():
+        source.statuses()  # a missing input is reported before anything is created
     if not force and not os.path.lexists(folder / WORK_FOLDER):  # needs no lock, and so no write permission
         record = read_record(folder)
         if record and why_outdated(folder, request, record) is None and not _moved_inputs(request, record):
@@ -86,7 +89,7 @@ def produce(
 def _update(swap: Swap, request: Request, make: Callable[[Draft], dict[str, Any]], force: bool) -> Produced:
     folder, started = swap.folder, time.perf_counter()
     swap.new.mkdir()
-    previous = read_record(folder)
+    previous = read_record(folder, absent=(FileNotFoundError, IsADirectoryError))
     reason = "it was forced" if force else why_outdated(folder, request, previous)
     if previous and reason is None:
         if moved := _moved_inputs(request, previous):  # other commands find the images by these paths
@@ -102,9 +105,8 @@ def _update(swap: Swap, request: Request, make: Callable[[Draft], dict[str, Any]
             f"{folder / foreign[0]} is in the way, and no {RECORD} says that reg wrote it. "
             "Move it, choose another folder, or give --force to keep it under a backup name."
         )
-    with ThreadPoolExecutor(1) as background:
-        inputs = background.submit(lambda: {role: source.describe() for role, source in request.inputs.items()})
-        record = make(Draft(swap.new, lambda: request.record_head(inputs.result())))
+    inputs = in_background(lambda: {role: source.describe() for role, source in request.inputs.items()})
+    record = make(Draft(swap.new, lambda: request.record_head(inputs())))
 
     names = files_in(swap.new)
     _protect_inputs(folder, request, names)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from regcli.settings.preset import Preset
 from regcli.workflows.fingerprints import Source
-from regcli.workflows.record import RECORD, Request, read_record, why_outdated
+from regcli.workflows.record import RECORD, REPORT_FILES, Request, read_record, why_outdated
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class Extras:
     @property
     def names(self) -> tuple[str, ...]:
         always = ("warped.nii.gz", "field.nii.gz", "jacobian.nii.gz", "affine.tfm")
-        return always + ("inverse_field.nii.gz",) * self.inverse + ("report.html", "qc.png") * self.report
+        return always + ("inverse_field.nii.gz",) * self.inverse + REPORT_FILES * self.report
 
 
 @dataclass(frozen=True)
@@ -74,4 +74,5 @@ def transform_source(path: Path) -> Source:
     if folder.is_dir():
         files = (folder / "field.nii.gz", folder / "affine.tfm")
         return Source(folder, tuple(file for file in files if file.exists()))
-    return Source.of_image(path)
+    # Other formats are one file, and not all of them are images.
+    return Source.of_image(path) if path.suffix.lower() in (".hdr", ".img") else Source.of_file(path)

@@ -1,10 +1,10 @@
 """`reg run`: two images in, a result folder out. Nothing here loads numba until there is work to do."""
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from regcli.workflows.background import in_background
 from regcli.workflows.folder import Draft, Produced, produce
 from regcli.workflows.job import PairJob
 from regcli.workflows.sides import Pair, check_files, read_pair
@@ -26,12 +26,11 @@ def run_pair(
 
     def make(draft: Draft) -> dict[str, Any]:
         check_files(job.fixed, job.moving)
-        with ThreadPoolExecutor(1) as background:
-            reading = background.submit(read_pair, job.fixed, job.moving, job.ras)
-            from regcli.pipeline.runner import run_pipeline
-            from regcli.workflows.pair_files import Registered, write_pair
+        finish_reading = in_background(lambda: read_pair(job.fixed, job.moving, job.ras))
+        from regcli.pipeline.runner import run_pipeline
+        from regcli.workflows.pair_files import Registered, write_pair
 
-            pair = reading.result()
+        pair = finish_reading()
         observer = observe()
         outcome = run_pipeline(
             pair.fixed,

@@ -14,6 +14,7 @@ from regcli.workflows.swap import is_inside
 
 RECORD = "result.json"
 FORMAT_VERSION = 1
+REPORT_FILES = ("report.html", "qc.png")  # `reg eval --report` may draw them again
 _LIBRARIES = ("numpy", "numba")
 
 
@@ -43,14 +44,16 @@ class Request:
         }
 
 
-def read_record(folder: Path) -> dict[str, Any] | None:
-    """None unless the folder has a result.json that reg wrote."""
+def read_record(folder: Path, absent: tuple[type[OSError], ...] = (OSError,)) -> dict[str, Any] | None:
+    """None unless the folder has a result.json that reg wrote. Errors other than `absent` are raised."""
     try:
         record = json.loads((folder / RECORD).read_bytes())
         tables = (record["inputs"], record["files"])
         whole = all(isinstance(entry, dict) for table in tables for entry in table.values())
         return record if whole and "regcli" in record["versions"] and "format_version" in record else None
-    except (OSError, ValueError, LookupError, TypeError, AttributeError, RecursionError):
+    except absent:
+        return None
+    except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
         return None
 
 
@@ -59,7 +62,11 @@ def record_text(record: dict[str, Any]) -> str:
 
 
 def files_in(folder: Path) -> list[str]:
-    return sorted(path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file())
+    """Relative names, at any depth. Unlike `rglob`, it does not skip what it cannot list."""
+    names = []
+    for path in sorted(folder.iterdir()):
+        names += [f"{path.name}/{name}" for name in files_in(path)] if path.is_dir() else [path.name]
+    return names
 
 
 def write_record(folder: Path, content: dict[str, Any]) -> dict[str, Any]:
@@ -87,7 +94,7 @@ def why_outdated(folder: Path, request: Request, record: dict[str, Any] | None) 
             return f"the {key} changed"
     for name in listed_files(record):
         try:
-            if (folder / name).stat().st_size != record["files"][name].get("bytes"):
+            if (folder / name).stat().st_size != record["files"][name].get("bytes") and name not in REPORT_FILES:
                 return f"{name} was altered"
         except OSError:
             return f"{name} is missing"

@@ -6,7 +6,8 @@ from regcli.errors import InputError, RegError
 from regcli.version import VERSION as __version__
 
 if TYPE_CHECKING:
-    from regcli.workflows.api import Registration, register
+    from regcli.workflows.api import register
+    from regcli.workflows.registration import Registration
 
 __all__ = ["InputError", "RegError", "Registration", "__version__", "register"]
 

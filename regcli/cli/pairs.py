@@ -8,6 +8,7 @@ import click
 
 from regcli.cli.common import PATH, announce_compilation, options, preset_options, threads_option
 from regcli.cli.output import Output
+from regcli.cli.transform_options import from_option, ras_option
 from regcli.errors import RegError
 
 if TYPE_CHECKING:
@@ -26,10 +27,14 @@ pair_options = options(
     preset_options(),
     _per_side("mask", "Use the {side} image only where this is nonzero. Any grid.", type=PATH, metavar="FILE"),
     _per_side("points", "Landmarks in the {side} image: CSV in LPS mm, or Slicer markups.", type=PATH, metavar="FILE"),
-    click.option("--ras", is_flag=True, help="The x,y,z of CSV point files are RAS."),
+    ras_option,
     _per_side("channel", "A further {side} contrast. Repeatable.", type=PATH, metavar="FILE", multiple=True),
     _per_side("series", "Which series of a {side} DICOM folder; `reg info` lists them.", metavar="SERIES"),
     click.option("--initial", type=PATH, metavar="TRANSFORM", help="Start from a result folder or a transform file."),
+    from_option,
+    click.option(
+        "--symmetric", is_flag=True, help="Register both ways, so that swapping the images gives the inverse."
+    ),
     click.option("--inverse", is_flag=True, help="Also write inverse_field.nii.gz, on the moving grid."),
     click.option("--no-report", is_flag=True, help="Write neither report.html nor qc.png."),
     click.option("--strict", is_flag=True, help="Exit with status 1 if the registration probably failed."),
@@ -42,7 +47,9 @@ def register_pair(out: Output, given: dict[str, Any], keep_levels: bool) -> None
     """`given` has `fixed`, `moving` and the values of `pair_options`."""
     from regcli.pipeline.presets import load_preset
 
-    preset = load_preset(given["preset"], given["overrides"])
+    if given["format"] and not given["initial"]:
+        click.get_current_context().fail("--from names the tool that wrote --initial. Give both, or neither.")
+    preset = load_preset(given["preset"], [*given["overrides"], *["symmetric=true"] * given["symmetric"]])
 
     from regcli.workflows.job import Extras, PairJob, SideFiles
     from regcli.workflows.pair import run_pair
@@ -52,7 +59,17 @@ def register_pair(out: Output, given: dict[str, Any], keep_levels: bool) -> None
         for side in ("fixed", "moving")
     )
     extras = Extras(given["inverse"], not given["no_report"], keep_levels)
-    job = PairJob(fixed, moving, given["output"], preset, given["initial"], given["ras"], extras, tuple(out.command))
+    job = PairJob(
+        fixed,
+        moving,
+        given["output"],
+        preset,
+        initial=given["initial"],
+        initial_format=given["format"],
+        ras=given["ras"],
+        extras=extras,
+        command=tuple(out.command),
+    )
     with ExitStack() as cleanup:
         produced = run_pair(job, force=given["force"], tell=out.note, observe=lambda: _observer(out, cleanup))
     if tell_outcome(out, produced, job.output):
@@ -90,7 +107,7 @@ def _summarize(out: Output, record: dict[str, Any], folder: Path) -> None:
     )
     methods = ", ".join(stage["method"] for stage in record["preset"]["stages"])
     out.say(f"Registered in {record['seconds']:.1f} s: {methods}.")
-    out.say(f"  Distance   {name} {before} -> {after} (lower is better)")
+    out.say(f"  Distance   {name} {before} -> {after} (lower is better; measured coarsely, see `reg eval`)")
     if "tre_mm" in quality:
         out.say(f"  Landmarks  {quality['tre_before_mm']:.2f} -> {quality['tre_mm']:.2f} mm apart on average")
     folds = f"{quality['folded_cells']:,}" if quality["folded_cells"] else "no"

@@ -24,6 +24,7 @@ class Stopped(KeyboardInterrupt):
 def prepare() -> None:
     """Call before numpy is imported."""
     os.environ.update(dict.fromkeys(_LIBRARY_THREADS, "1"))
+    os.environ["PYDANTIC_DISABLE_PLUGINS"] = "__all__"  # looking for them reads every installed package's metadata
     gc.callbacks.append(_ImportFreezer())
     for number in (signal.SIGINT, signal.SIGTERM):
         if signal.getsignal(number) is not signal.SIG_IGN:

@@ -75,12 +75,12 @@ def unknown_key(path: Sequence[str], key: str, mapping: dict[Any, Any], slot: Sl
     keys = slot.keys(mapping)
     owner = f"`{mapping[slot.tag]}`" if slot.tag else f"`{path[-1]}`" if path else "a preset"
     problem = f"{'.'.join([*path, key])} is not a key of {owner}."
-    if owners := [name for name, model in slot.named_models.items() if key in keys_of(model)]:
-        return f"{problem} It belongs to {', '.join(owners)}."
     for name, child in keys.items():
         inner = child.holding(None)
         if any(key in keys_of(model) for model in inner.models):
             return f"{problem} Did you mean `{name}{'.N' if inner.tag == 'method' else ''}.{key}`?"
+    if owners := [name for name, model in slot.named_models.items() if key in keys_of(model)]:
+        return f"{problem} It belongs to {', '.join(owners)}."
     return f"{problem} {_suggestion(key, [*keys, *([] if path else ['extends'])], 'Its keys are')}"
 
 

@@ -29,7 +29,7 @@ _Loader.add_constructor(_TAG + "int", lambda loader, node: int(node.value))
 
 def parse_yaml(text: str, source: str | Path) -> Any:
     try:
-        loader = _Loader(text)
+        loader = _Loader(text.replace("\xa0", " "))  # text copied from a web page has no-break spaces
         root = loader.get_single_node()
         if root is None:
             return None

@@ -1,10 +1,9 @@
-"""`regcli.register`, and the object that it returns."""
+"""`regcli.register`."""
 
 import json
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -12,111 +11,30 @@ import numpy as np
 import SimpleITK as sitk
 from numpy.typing import ArrayLike
 
-from regcli.core.arrays import Array
-from regcli.core.image import Image, Series
-from regcli.core.interpolation import Interpolation
-from regcli.core.inversion import invert, invert_points
+from regcli.core.image import Series
 from regcli.core.threads import set_thread_count, thread_count
 from regcli.core.transform import Transform
 from regcli.errors import InputError
-from regcli.io.images import read_header, read_image, read_scan
+from regcli.io.images import read_header, read_image
 from regcli.io.plain_data import plain
-from regcli.io.simpleitk import displacement_to_simpleitk, from_simpleitk, grid_of, to_simpleitk
+from regcli.io.simpleitk import from_simpleitk, grid_of
 from regcli.io.transforms.stored import checked_matrix, embedded
 from regcli.pipeline.presets import load_preset
 from regcli.pipeline.runner import run_pipeline
-from regcli.settings.preset import Preset
 from regcli.workflows.fingerprints import Source
-from regcli.workflows.folder import produce
-from regcli.workflows.job import Extras, transform_source
+from regcli.workflows.job import transform_source
 from regcli.workflows.memory import estimate_bytes, require_memory
 from regcli.workflows.pair import read_initial
-from regcli.workflows.pair_files import Registered, write_pair
-from regcli.workflows.record import Request
-from regcli.workflows.sides import Named, Pair, add_points, flattened, pair_of_images, require_counterparts
-from regcli.workflows.warping import warp_content
-
-PathLike = str | os.PathLike[str]
-ImageLike = PathLike | sitk.Image
-
-
-class Registration:
-    """A finished registration. Its transform takes fixed points to moving ones, in LPS mm, as in ITK."""
-
-    def __init__(self, result: Registered, preset: Preset, sources: dict[str, Source]) -> None:
-        self._result, self._sources = result, sources
-        self._transform, self._ndim = result.outcome.transform, result.grid.ndim
-        self.preset: dict[str, Any] = preset.as_plain_data()
-        self.quality: dict[str, Any] = result.summary["quality"]
-        self.stages: list[dict[str, Any]] = result.summary["stages"]
-        self.notes: list[str] = result.summary["notes"]
-        self.warnings: list[str] = result.summary["warnings"]
-
-    def __repr__(self) -> str:
-        methods = ", ".join(stage["method"] for stage in self.preset["stages"])
-        return f"<Registration: {self._ndim}D, {methods}; {len(self.warnings)} warnings>"
-
-    @property
-    def warped(self) -> sitk.Image:
-        """The moving image on the fixed grid."""
-        return to_simpleitk(self._result.as_fixed(self._result.warped))
-
-    @property
-    def jacobian(self) -> sitk.Image:
-        """Above 1, the moving anatomy is larger."""
-        return to_simpleitk(self._result.as_fixed(self._result.jacobian))
-
-    @property
-    def field(self) -> sitk.Image:
-        """The whole transform, affine included; a new image each time, ready for `sitk.DisplacementFieldTransform`."""
-        return displacement_to_simpleitk(self._result.outcome.displacement, self._result.grid)
-
-    @property
-    def affine(self) -> Array:
-        """The linear part as a homogeneous matrix: 4×4, or 3×3 in 2D."""
-        kept = [*range(self._ndim), 3]
-        return self._transform.affine[np.ix_(kept, kept)]
-
-    def apply(
-        self,
-        image: ImageLike,
-        *,
-        labels: bool = False,
-        inverse: bool = False,
-        interpolation: Interpolation | None = None,
-        fill: float | None = None,
-    ) -> sitk.Image:
-        """Carry an image from moving space onto the fixed grid, or back with `inverse`."""
-        allowed = ("nearest",) if labels else ("linear", "nearest", "cubic")
-        if interpolation not in (None, *allowed):
-            raise InputError(f"interpolation={interpolation!r} cannot be used here. Choose from {', '.join(allowed)}.")
-        content = from_simpleitk(image) if isinstance(image, sitk.Image) else read_scan(Path(image)).content
-        if self._ndim == 2 and isinstance(content, Image) and len(content.grid.axes) == 2:
-            content = flattened(content)
-        if content.grid.ndim != self._ndim:
-            raise InputError(f"The image is {content.grid.ndim}D, but the registration is {self._ndim}D.")
-        grid = self._result.pair.moving.image.grid if inverse else self._result.grid
-        transform = invert(self._transform, grid) if inverse else self._transform
-        method: Interpolation = interpolation or ("nearest" if labels else "linear")
-        return to_simpleitk(warp_content(content, grid, transform, method, fill, labels))
-
-    def apply_to_points(self, points: ArrayLike, *, inverse: bool = False) -> Array:
-        """Carry points of shape (n, 3), or (n, 2) in 2D, from moving space to fixed space, or back with `inverse`."""
-        given = _coordinates(points, self._ndim, "points")
-        carried = self._transform.map_points(given) if inverse else invert_points(self._transform, given)
-        return carried[:, : self._ndim].reshape(np.shape(points))
-
-    def save(self, folder: PathLike, *, inverse: bool = False, report: bool = True) -> Path:
-        """Write a result folder as `reg run --force` does, and return its path."""
-        extras = Extras(inverse, report)
-        # Some inputs may have had no file, so `reg run` must never find this folder up to date.
-        settings = {"preset": self.preset, "options": {**asdict(extras), "python": True}}
-        sources = {role: source for role, source in self._sources.items() if source.path.exists()}
-        request = Request("pair", sources, settings, extras.names)
-        produce(
-            Path(folder), request, lambda draft: write_pair(self._result, draft.path, draft.head, extras), force=True
-        )
-        return Path(folder)
+from regcli.workflows.pair_files import Registered
+from regcli.workflows.registration import ImageLike, PathLike, Registration, coordinates
+from regcli.workflows.sides import (
+    Named,
+    Pair,
+    add_point_files,
+    add_points,
+    pair_of_images,
+    require_counterparts,
+)
 
 
 def register(
@@ -132,6 +50,8 @@ def register(
     fixed_series: str | None = None,
     moving_series: str | None = None,
     initial: PathLike | Registration | ArrayLike | None = None,
+    initial_format: str | None = None,
+    symmetric: bool = False,
     threads: int | None = None,
 ) -> Registration:
     """Register `moving` to `fixed`. Each is a path or a SimpleITK image, or a list of them for several channels.
@@ -139,7 +59,8 @@ def register(
     `preset` is a name, a YAML file or such a file's content; `overrides` changes values in it, as `--set` does.
     Nothing is printed or written. Unusable input raises `InputError`, and work that fails raises `RegError`.
     """
-    settings = load_preset(preset if isinstance(preset, str | Mapping) else Path(preset), _as_lines(overrides))
+    changes = [*_as_lines(overrides), *["symmetric=true"] * symmetric]
+    settings = load_preset(preset if isinstance(preset, str | Mapping) else Path(preset), changes)
     sides = _by_role("fixed", fixed), _by_role("moving", moving)
     require_counterparts(len(sides[0]) - 1, len(sides[1]) - 1, fixed_points is not None, moving_points is not None)
     masks = {
@@ -147,16 +68,11 @@ def register(
     }
     pair, sources = _load(sides[0] | sides[1] | masks, {"fixed": fixed_series, "moving": moving_series})
     if fixed_points is not None and moving_points is not None:
-        points = {"fixed_points": fixed_points, "moving_points": moving_points}
-        files = {role: Path(given) for role, given in points.items() if isinstance(given, str | os.PathLike)}
-        sources |= {role: Source.of_file(path.absolute()) for role, path in files.items()}
-        ndim = pair.fixed.image.grid.ndim
-        first, second = (files.get(role) or _coordinates(given, ndim, role) for role, given in points.items())
-        add_points(pair, first, second)
+        sources |= _add_points(pair, fixed_points, moving_points)
     if isinstance(initial, str | os.PathLike):
         sources["initial"] = transform_source(Path(initial).absolute())
     with _threads(threads):
-        outcome = run_pipeline(pair.fixed, pair.moving, settings, initial=_initial(initial, pair))
+        outcome = run_pipeline(pair.fixed, pair.moving, settings, initial=_initial(initial, pair, initial_format))
         return Registration(Registered(pair, outcome), settings, sources)
 
 
@@ -184,7 +100,8 @@ def _load(given: dict[str, Any], series: dict[str, str | None]) -> tuple[Pair, d
         else:
             raise TypeError(f"{role} must be a path or a SimpleITK image, not {type(image).__name__}")
     require_memory(estimate_bytes(sizes[0], sizes[1:]), "`fixed`")
-    images, warnings = {}, []
+    images = {}
+    warnings: list[str] = []
     for role, image in given.items():
         if role in sources:
             content, header = read_image(image, series.get(role))
@@ -197,19 +114,24 @@ def _load(given: dict[str, Any], series: dict[str, str | None]) -> tuple[Pair, d
     return pair_of_images(images, warnings), sources
 
 
-def _coordinates(points: Any, ndim: int, name: str) -> Array:
-    given = np.atleast_2d(np.asarray(points, np.float64))
-    if given.shape[1:] != (ndim,) or not len(given) or not np.isfinite(given).all():
-        raise InputError(f"`{name}` must be finite LPS coordinates of shape (n, {ndim}); its shape is {given.shape}.")
-    return np.pad(given, ((0, 0), (0, 3 - ndim)))
+def _add_points(pair: Pair, fixed: Any, moving: Any) -> dict[str, Source]:
+    given = {"fixed_points": fixed, "moving_points": moving}
+    are_files = [isinstance(points, str | os.PathLike) for points in given.values()]
+    if all(are_files):
+        add_point_files(pair, Path(fixed), Path(moving))
+        return {role: Source.of_file(Path(path).absolute()) for role, path in given.items()}
+    if any(are_files) or len(fixed) != len(moving):
+        raise InputError("`fixed_points` and `moving_points` must be two files, or two arrays of the same length.")
+    add_points(pair, [(role, coordinates(points, pair.fixed.image.grid.ndim, role)) for role, points in given.items()])
+    return {}
 
 
-def _initial(initial: Any, pair: Pair) -> Transform | None:
+def _initial(initial: Any, pair: Pair, format: str | None) -> Transform | None:
     ndim = pair.fixed.image.grid.ndim
     if initial is None:
         return None
     if isinstance(initial, str | os.PathLike):
-        return read_initial(Path(initial), pair)
+        return read_initial(Path(initial), pair, format)
     matrix = initial.affine if isinstance(initial, Registration) else np.asarray(initial)
     if matrix.shape != (ndim + 1, ndim + 1):
         raise InputError(f"`initial` must be a path, a {ndim}D Registration or a {ndim + 1}×{ndim + 1} matrix.")

@@ -52,6 +52,7 @@ class PairJob:
     output: Path
     preset: Preset
     initial: Path | None = None
+    initial_format: str | None = None
     ras: bool = False
     extras: Extras = Extras()
     command: tuple[str, ...] = ()
@@ -61,7 +62,8 @@ class PairJob:
         inputs = self.fixed.sources("fixed") | self.moving.sources("moving")
         if self.initial is not None:
             inputs["initial"] = transform_source(self.initial)
-        settings = {"preset": self.preset.as_plain_data(), "options": {**asdict(self.extras), "ras": self.ras}}
+        options = {**asdict(self.extras), "ras": self.ras, "from": self.initial_format}
+        settings = {"preset": self.preset.as_plain_data(), "options": options}
         return Request("pair", inputs, settings, self.extras.names, self.command)
 
     def why_outdated(self) -> str | None:

@@ -36,7 +36,7 @@ def run_pair(
             pair.fixed,
             pair.moving,
             job.preset,
-            initial=None if job.initial is None else read_initial(job.initial, pair),
+            initial=None if job.initial is None else read_initial(job.initial, pair, job.initial_format),
             observer=observer,
             keep_levels=job.extras.levels,
         )
@@ -45,11 +45,11 @@ def run_pair(
     return produce(job.output, job.request(), make, force=force, wait=wait, tell=tell)
 
 
-def read_initial(path: Path, pair: Pair) -> "Transform":
+def read_initial(path: Path, pair: Pair, format: str | None = None) -> "Transform":
     """A result folder or any tool's transform file. Its warnings go to the pair."""
     from regcli.workflows.results import open_result
 
-    result = open_result(path, fixed=pair.fixed.image.grid, moving=pair.moving.image.grid)
+    result = open_result(path, format, pair.fixed.image.grid, pair.moving.image.grid)
     result.require_dimension(pair.fixed.image.grid.ndim, Path("the fixed image"))
     pair.warnings += result.warnings
     return result.transform

@@ -62,14 +62,15 @@ def require_counterparts(fixed_channels: int, moving_channels: int, fixed_points
 
 
 def read_pair(fixed: SideFiles, moving: SideFiles, ras: bool = False) -> Pair:
-    images, warnings = {}, []
+    images = {}
+    warnings: list[str] = []
     for role, (path, series) in (fixed.images("fixed") | moving.images("moving")).items():
         image, header = read_image(path, series)
         images[role] = Named(str(path), image)
         warnings += header.warnings
     pair = pair_of_images(images, warnings)
     if fixed.points and moving.points:
-        add_points(pair, fixed.points, moving.points, ras)
+        add_point_files(pair, fixed.points, moving.points, ras)
     return pair
 
 
@@ -86,26 +87,24 @@ def pair_of_images(images: dict[str, Named], warnings: Iterable[str] = ()) -> Pa
     return Pair(_side(images, "fixed"), _side(images, "moving"), output_grid, notes, list(dict.fromkeys(warnings)))
 
 
-def add_points(pair: Pair, fixed: Path | Array, moving: Path | Array, ras: bool = False) -> None:
-    """Each is a file, or LPS coordinates of shape (n, 3)."""
-    from regcli.io.points import outside_warning, read_points
+def add_point_files(pair: Pair, fixed: Path, moving: Path, ras: bool = False) -> None:
+    from regcli.io.points import read_point_pair
 
-    sides, names = [], []
-    for role, side, given in (("fixed", pair.fixed, fixed), ("moving", pair.moving, moving)):
-        names.append(str(given) if isinstance(given, Path) else f"{role}_points")
-        if isinstance(given, Path):
-            file = read_points(given, ras, side.image.grid.ndim)
-            pair.warnings += file.warnings
-            given = file.coordinates
-        if outside := outside_warning(given, side.image.grid, names[-1]):
+    first, second = read_point_pair(fixed, moving, ras, pair.fixed.image.grid.ndim)
+    pair.warnings += [*first.warnings, *second.warnings]
+    add_points(pair, [(str(fixed), first.coordinates), (str(moving), second.coordinates)])
+
+
+def add_points(pair: Pair, named_points: list[tuple[str, Array]]) -> None:
+    """The fixed side's and then the moving side's, each of shape (n, 3) in LPS mm."""
+    from regcli.io.points import outside_warning
+
+    sides = []
+    for side, (name, points) in zip((pair.fixed, pair.moving), named_points, strict=True):
+        sides.append(replace(side, points=points))
+        if outside := outside_warning(points, side.image.grid, name):
             pair.warnings.append(outside)
-        sides.append((replace(side, points=given), len(given)))
-    (pair.fixed, fixed_count), (pair.moving, moving_count) = sides
-    if fixed_count != moving_count:
-        raise InputError(
-            f"{names[0]} has {fixed_count} points and {names[1]} has {moving_count}. "
-            "List the same landmarks in both, in the same order."
-        )
+    pair.fixed, pair.moving = sides
 
 
 def check_image(named: Named) -> None:

@@ -54,6 +54,7 @@ def here(tmp_path, monkeypatch):
         ("moving.nii.gz --fixed-points two.csv --moving-points one.csv", r"two\.csv has 2 points and one\.csv has 1"),
         ("moving.nii.gz --initial 3d.tfm", r"3d\.tfm is 3D"),
         ("moving.nii.gz --initial absent", "absent does not exist"),
+        ("moving.nii.gz --from fsl", "Give both"),
         ("moving.nii.gz --initial .", r"no result\.json"),
         ("absent.nii --preset defualt", "Did you mean `default`"),
         ("moving.nii.gz --threads 0", "--threads"),

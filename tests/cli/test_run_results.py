@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import SimpleITK as sitk
 
+import regcli
 from regcli.core.history import Table
 from regcli.core.image import Image
 from regcli.io.images import read_image
@@ -178,6 +179,25 @@ def test_initial_carries_a_whole_result_over(tmp_path, name):
     assert "is an input" in reg("run", *pair, "-o", tmp_path / "first", *idle, status=2).stderr
     reg("run", *pair, "-o", tmp_path / "first", *RIGID)
     assert not reg_json("run", *pair, "-o", tmp_path / "second", *idle)["up_to_date"]
+
+
+def test_initial_takes_a_bare_matrix_with_the_name_of_its_tool(tmp_path):
+    (tmp_path / "start.txt").write_text("1 0 0 3\n0 1 0 0\n0 0 1 2\n0 0 0 1\n")
+    command = ("run", *saved_pair(tmp_path, small_grid(3)), "-o", tmp_path / "out", "--initial", tmp_path / "start.txt")
+    assert "--from" in reg(*command, status=2).stderr
+    reg(*command, "--from", "greedy", "--set", "stages=[{method: rigid, iterations: 0}]", "--no-report")
+    np.testing.assert_allclose(array(tmp_path / "out/field.nii.gz")[0, 0, 0], (-3, 0, 2), atol=1e-4)
+
+
+def test_symmetric_gives_the_inverse_when_the_images_are_swapped(tmp_path):
+    fixed, moving = saved_pair(tmp_path)
+    record = reg_json("run", fixed, moving, "-o", tmp_path / "there", "--symmetric", "--no-report")
+    assert record["preset"]["symmetric"]
+    there = field_transform(tmp_path / "there/field.nii.gz")
+    back = sitk.DisplacementFieldTransform(regcli.register(moving, fixed, symmetric=True).field)
+    points = np.random.default_rng(0).uniform(-15, 15, (50, 2))
+    returned = [back.TransformPoint(there.TransformPoint(point)) for point in points]
+    assert np.linalg.norm(returned - points, axis=1).mean() < 0.1
 
 
 def test_multilevel_keeps_every_level(tmp_path):

@@ -68,6 +68,10 @@ def test_numbers_as_people_write_them(load, written, meant):
     assert load(BASE, f"stages.1.regularizer.alpha={written}").stages[1].regularizer.alpha == meant
 
 
+def test_no_break_spaces(load):
+    assert load(BASE.replace(" ", "\xa0")) == load()
+
+
 def test_shorthands(load):
     preset = load("stages: [rigid, {method: nonparametric, regularizer: {alpha: 3}}]")
     assert methods(preset) == ["rigid", "nonparametric"]

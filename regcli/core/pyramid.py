@@ -8,6 +8,7 @@ from regcli.core.image import Image
 from regcli.core.separable import Band, SeparableMap
 
 _SHORTEST_AXIS = 6
+_SOFT_BLUR = 0.53  # voxels of the level
 _COARSEST_VOXELS_ACROSS = 16
 
 
@@ -26,9 +27,10 @@ def automatic_shrinks(grid: Grid) -> list[int]:
     return [2**power for power in range(halvings, -1, -1)]
 
 
-def _gaussian(distance: Array, factor: float) -> Array:
+def _gaussian(distance: Array, factor: float, extra: float = 0.0) -> Array:
     # The width that takes a blur of half a fine voxel to half a coarse one.
-    return np.exp(-0.5 * distance**2 / (0.25 * (factor**2 - 1) + 1 / 12)) * (distance < 1.5 * factor)
+    variance = 0.25 * (factor**2 - 1) + 1 / 12 + extra**2
+    return np.exp(-0.5 * distance**2 / variance) * (distance < max(1.5 * factor, 3 * extra + 0.01))
 
 
 def _average(distance: Array, factor: float) -> Array:
@@ -47,12 +49,14 @@ def shrink_image(image: Image, spacing: float, pyramid: str = "gaussian") -> Ima
     """The float32 image on `level_grid`, filtered by the window that `pyramid` names."""
     grid = level_grid(image.grid, spacing)
     bands = []
-    for fine, coarse in zip(image.grid.shape, grid.shape, strict=True):
+    for fine, coarse, step in zip(image.grid.shape, grid.shape, image.grid.spacing, strict=True):
         factor = fine / coarse
         centres = (np.arange(coarse) + 0.5) * factor - 0.5
-        reach = 0 if fine == coarse else int(np.ceil(2 * factor))
+        blur = _SOFT_BLUR * spacing / step if pyramid == "soft" else 0.0
+        reach = 0 if fine == coarse and blur < 0.3 else int(np.ceil(2 * factor))
         sources = np.round(centres) + np.arange(-reach, reach + 1)[:, None]
-        weights = _WINDOWS[pyramid](np.abs(sources - centres), factor)
+        distance = np.abs(sources - centres)
+        weights = _gaussian(distance, factor, blur) if blur else _WINDOWS[pyramid](distance, factor)
         used = weights.any(axis=1)
         bands.append(Band.clamped(sources[used], weights[used] / weights.sum(axis=0), fine))
     return Image(SeparableMap(bands)(image.data), grid)

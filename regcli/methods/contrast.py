@@ -12,29 +12,43 @@ from regcli.settings.distances import DistanceOptions, LnccOptions, MiOptions, N
 from regcli.settings.stages import ImageStage
 
 _SURVEY_VOXELS = 1_000_000
-_MOST_OPPOSED = 0.2
+_MOST_OPPOSED = 0.25
 
 
 def opposed_share(pair: Pair, transform: Transform) -> float:
-    """Of the places where the aligned images are strongly related, the share where one rises as the other falls."""
+    """Of the local correlation between the aligned images, the share that is negative.
+
+    Only the brighter tissue counts: air and bone are dark in nearly every contrast, so their edges always agree.
+    """
     level = pair.level(pair.shrink_within(_SURVEY_VOXELS), transform)
-    f, w = level.fixed.channels[0], level.warped[0]
-    means = gaussian(np.stack([f, w, f * f, w * w, f * w]), 1.5 * level.voxel / level.grid.spacing)[:, :, ::2, ::2]
-    variances = (means[2] - means[0] ** 2 + 2e-4) * (means[3] - means[1] ** 2 + 2e-4)
-    correlation = (means[4] - means[0] * means[1]) / np.sqrt(variances)
-    evidence = level.weight[:, ::2, ::2] * np.square(np.square(correlation))
-    return float(evidence[correlation < 0].sum() / max(evidence.sum(), 1e-9))
+    f, w, counted = (each[:, ::2, ::2] for each in (level.fixed.channels[0], level.warped[0], level.weight))
+    tissue = (counted > 0.5) & (f > 0.05) & (w > 0.05)
+    if not tissue.any():
+        return 0.0
+    m = (tissue & (f > 0.8 * np.median(f[tissue])) & (w > 0.8 * np.median(w[tissue]))).astype(np.float32)
+    sigma = 3 * level.voxel / level.grid.spacing / (1, 2, 2)
+    sums = gaussian(np.stack([m, m * f, m * w, m * f * f, m * w * w, m * f * w]), sigma)[:, m > 0]
+    mean_f, mean_w, square_f, square_w, mixed = sums[1:] / sums[0]
+    correlation = (mixed - mean_f * mean_w) / np.sqrt((square_f - mean_f**2 + 1e-4) * (square_w - mean_w**2 + 1e-4))
+    evidence = np.square(correlation, dtype=np.float64)
+    # Flat shapes give no evidence either way, and pass for the same contrast.
+    return float(evidence[correlation < 0].sum() / (evidence.sum() + 0.005 * len(evidence) + 1e-9))
 
 
 def stage_criterion(stage: ImageStage, pair: Pair, aligned_by: Transform | None, log: StageLog) -> Criterion:
     """What the stage compares, with the choice recorded. Images that are not yet aligned get mutual information."""
     if stage.landmark_weight and pair.points is None:
         raise InputError("The preset sets `landmark_weight`. Give --fixed-points and --moving-points, or set it to 0.")
-    kind: type[LnccOptions | NgfOptions | MiOptions] = MiOptions
+    choice: DistanceOptions = MiOptions()
     if aligned_by is not None and any(each.name == "auto" for each in stage.distance):
         opposed = log.record.chosen["opposed_contrast"] = opposed_share(pair, aligned_by)
-        kind, finding = (NgfOptions, "differ in") if opposed > _MOST_OPPOSED else (LnccOptions, "have the same")
-        log.record.notes.append(f"The images {finding} contrast, so the {stage.method} stage used {kind().name}.")
-    distances: list[DistanceOptions] = [kind(weight=d.weight) if d.name == "auto" else d for d in stage.distance]
+        if opposed > _MOST_OPPOSED:
+            choice, finding = NgfOptions(), "differ in"
+        else:
+            # Small windows weigh the faint skirt of an edge like the edge itself, which biases a global scale.
+            radius, epsilon = (6, 1e-2) if stage.is_linear else (3, 1e-3)
+            choice, finding = LnccOptions(radius=radius, epsilon=epsilon), "have the same"
+        log.record.notes.append(f"The images {finding} contrast, so the {stage.method} stage used {choice.name}.")
+    distances = [choice.model_copy(update={"weight": d.weight}) if d.name == "auto" else d for d in stage.distance]
     log.record.chosen["distance"] = [each.name for each in distances]
     return Criterion(distances, stage.interpolation, stage.landmark_weight)

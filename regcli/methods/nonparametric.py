@@ -12,10 +12,12 @@ from regcli.methods.fields import add_fields
 from regcli.methods.matching import Matching
 from regcli.methods.pair import Pair
 from regcli.methods.schedule import schedule
-from regcli.methods.variational import X, Basis, FieldObjective
+from regcli.methods.variational import Basis, FieldObjective
 from regcli.settings.stages import NonparametricStage
 
 _USUAL_ITERATIONS = (60, 50, 40, 20)
+_FEW_NODES = 40_000
+_WELL_CONDITIONED = 50
 
 
 class CosineBasis:
@@ -47,7 +49,8 @@ class NodalBasis:
 
 def free_basis(nodes: Grid, hessian: Array) -> Basis:
     """The cosine transforms cost as much as the distance, so they are spared where they would change little."""
-    return CosineBasis(nodes, hessian) if hessian.max() > X["cond"] * hessian.min() else NodalBasis(nodes)
+    spare = nodes.size > _FEW_NODES and hessian.max() < _WELL_CONDITIONED * hessian.min()
+    return NodalBasis(nodes) if spare else CosineBasis(nodes, hessian)
 
 
 def run(stage: NonparametricStage, pair: Pair, start: Transform, log: StageLog) -> Transform:

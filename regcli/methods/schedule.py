@@ -11,24 +11,22 @@ from regcli.settings.stages import ImageStage
 
 
 def schedule(stage: ImageStage, pair: Pair, usual_iterations: Sequence[int]) -> list[tuple[float, int]]:
-    """(shrink, iteration limit), coarsest first. `usual_iterations` ends with the limit at full resolution.
-
-    With automatic levels, a list of limits is matched from the finest level, and its first one serves any coarser.
-    """
+    """(shrink, iteration limit), coarsest first. `usual_iterations` is read by `for_level`."""
     limits = usual_iterations if stage.iterations == "auto" else stage.iterations
-    limits = [limits] if isinstance(limits, int) else list(limits)
     shrinks = usable_shrinks(pair) if stage.levels == "auto" else stage.levels
-    if stage.iterations == "auto":
-        places = [round(np.log2(shrink)) for shrink in shrinks]
+    if isinstance(stage.levels, tuple) and isinstance(stage.iterations, tuple):
+        planned = list(zip(shrinks, stage.iterations, strict=True))
     else:
-        places = list(reversed(range(len(shrinks))))
-    planned = [
-        (shrink, limits[-1 - min(place, len(limits) - 1)]) for shrink, place in zip(shrinks, places, strict=True)
-    ]
-    # A small image may have no level but the one that the limits would skip.
+        planned = [(shrink, int(for_level(limits, shrink))) for shrink in shrinks]
+    # A small image may have no level but those that the limits would skip.
     if stage.levels == "auto" and not any(limit for _, limit in planned):
-        planned[0] = planned[0][0], max(limits)
+        planned[0] = planned[0][0], int(np.max(limits))
     return [(shrink, limit) for shrink, limit in planned if limit]
+
+
+def for_level(values: float | Sequence[float], shrink: float) -> float:
+    """One value serves every level. A list ends with full resolution, after those for shrink factors of 2, 4 and so on."""
+    return values[-1 - min(round(np.log2(shrink)), len(values) - 1)] if isinstance(values, Sequence) else values
 
 
 def usable_shrinks(pair: Pair) -> list[int]:

@@ -26,6 +26,7 @@ _REFINED_TURNS = 3
 _RANKING_VOXELS = 12_000
 # A later kind of candidate must beat an earlier one by this factor: symmetric shapes score alike when turned.
 _CLEARLY_BETTER = 1.08
+_COST_OF_A_HALF_TURN = 0.08  # scans are seldom upside down, and weakly related ones score as well by chance
 _OBVIOUS_MATCH = 0.85
 _TISSUE = 0.08
 
@@ -74,6 +75,8 @@ class _Search:
             rivals += [("search", each) for each in self._ranked(self._turned())[:_REFINED_TURNS]]
         for rival_kind, rival in rivals:
             rival_score, rival = self._refined(rival, method)
+            cosine = (np.trace(rival[:3, :3]) - 1) / 2
+            rival_score -= _COST_OF_A_HALF_TURN * np.arccos(np.clip(cosine, -1, 1)) / np.pi
             if rival_score > score * (1 if rival_kind == kind else _CLEARLY_BETTER):
                 kind, score, affine = rival_kind, rival_score, rival
         return kind, affine

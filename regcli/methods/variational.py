@@ -16,24 +16,19 @@ from regcli.core.transform import Field, Transform
 from regcli.core.vectors import add_scaled
 from regcli.methods.fields import topology_rule
 from regcli.methods.matching import Matching, Product
+from regcli.methods.schedule import for_level
 from regcli.optimizers import optimizer
 from regcli.optimizers.objective import Stopping
 from regcli.regularizers import build_regularizer
 from regcli.settings.stages import VariationalStage
 from regcli.topology.lagrangian import AugmentedLagrangian
 
-X = {
-    "beta": 0.1,
-    "rho": 30.0,
-    "margin": 0.15,
-    "tol": 2e-3,
-    "rounds": 2,
-    "cpow": 0.0,
-    "mult": 1.0,
-    "cond": 0.0,
-    "per": 6,
-}
-_ITERATIONS_PER_ROUND = 6
+# Both are multiples of the distance's steepness. A soft penalty with a wide margin converges fastest.
+_PRECONDITIONER_FLOOR = 0.1
+_PENALTY, _MARGIN = 20.0, 0.3
+_TOLERANCE = 2e-3
+_ROUNDS, _ITERATIONS_PER_ROUND = 8, 8
+_SHARE_LEFT_TO_REPAIR = 0.004
 
 
 class Basis(Protocol):
@@ -65,27 +60,35 @@ class FieldObjective:
         self._stage, self._matching, self._affine, self._change = stage, matching, start.affine, change.vectors
         self._base = None if start.field is None else start.field.on(nodes).vectors
         self._regularizer = build_regularizer(stage.regularizer, nodes, voxel)
-        usual = self._regularizer.usual_alpha * matching.steepness * X["mult"]
-        self.alpha = usual if stage.regularizer.alpha == "auto" else stage.regularizer.alpha
-        self.alpha *= matching.level.shrink ** X["cpow"]
+        steepness, alpha = matching.steepness, stage.regularizer.alpha
+        usual = self._regularizer.usual_alpha * steepness * for_level(stage.stiffness, matching.level.shrink)
+        self.alpha = usual if alpha == "auto" else alpha
         symbol = self._regularizer.symbol(laplacian_eigenvalues(nodes.shape, nodes.spacing))
-        self.basis = make_basis(nodes, self.alpha * symbol + X["beta"] * matching.steepness / voxel**2)
+        self.basis = make_basis(nodes, self.alpha * symbol + _PRECONDITIONER_FLOOR * steepness / voxel**2)
         rule = topology_rule(stage)
-        stiffness = X["rho"] * matching.steepness
-        self._constraint = rule and AugmentedLagrangian(rule.after(start.affine), nodes, stiffness, X["margin"])
+        self._rule = rule and rule.after(start.affine)
+        self._constraint = self._rule and AugmentedLagrangian(self._rule, nodes, _PENALTY * steepness, _MARGIN)
         self.origin = np.zeros(self.basis.size, np.float32)
 
     def solve(self, iterations: int, log: StageLog) -> Array:
         """Minimize, then update the multipliers and go on for as long as cells break the rule."""
         log.record.levels[-1].chosen.update(self._matching.chosen, alpha=self.alpha)
         minimize = optimizer(self._stage.optimizer)
-        x = minimize(self, self.origin, Stopping(iterations, X["tol"]), log.iteration)
-        for _ in range(int(X["rounds"])):
+        x = minimize(self, self.origin, Stopping(iterations, _TOLERANCE), log.iteration)
+        if not (self._rule and self._constraint):
+            return x
+        stage, nodes = self._stage, self._matching.nodes
+        # Smoothing mends a few scattered folds of a free field at no cost in accuracy, and faster than more rounds.
+        lenient = stage.method == "nonparametric" and stage.topology == "convex" and not stage.has_bounds
+        for _ in range(_ROUNDS):
             total = self._total(self.change(x))
-            if not self._constraint or self._constraint.is_feasible(total):
+            if (
+                len(self._rule.offenders(self._rule.cells(nodes), total))
+                <= lenient * _SHARE_LEFT_TO_REPAIR * nodes.size
+            ):
                 break
             self._constraint.update(total)
-            x = minimize(self, x, Stopping(int(X["per"])), log.iteration)
+            x = minimize(self, x, Stopping(_ITERATIONS_PER_ROUND), log.iteration)
         return x
 
     def change(self, x: Array) -> Array:

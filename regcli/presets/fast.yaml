@@ -1,6 +1,6 @@
 description: The default without its full-resolution level.
+extends: default
 stages:
-  - method: affine
-    iterations: [40, 20, 0, 0]
-  - method: nonparametric
+  - iterations: [40, 20, 0, 0]
+  - stiffness: [2, 1, 0.4, 0.4]
     iterations: [40, 30, 20, 0]

@@ -24,13 +24,17 @@ class Stage(Options):
     jacobian_max: Annotated[float, Field(gt=1)] | None = Field(None, description="No cell grows beyond this.")
 
     @property
+    def has_bounds(self) -> bool:
+        return bool(self.jacobian_min or self.jacobian_max)
+
+    @property
     def treats_both_alike(self) -> bool:
         """Whether the method is symmetric by itself, given a symmetric start."""
         return bool(getattr(self, "unbiased", False))
 
     @model_validator(mode="after")
     def _bounds_need_a_topology(self) -> Self:
-        if self.topology == "none" and (self.jacobian_min or self.jacobian_max):
+        if self.topology == "none" and self.has_bounds:
             raise ValueError("bounds on the Jacobian need `topology: convex` or `concave`")
         return self
 
@@ -43,10 +47,14 @@ class ImageStage(Stage):
         "auto", description="Shrink factors, coarsest first."
     )
     iterations: Auto | Count | Annotated[tuple[Count, ...], Field(min_length=1)] = Field(
-        "auto", description="The limit for every level, or one limit per level; 0 skips a level."
+        "auto",
+        description="The limit for every level, or one per level; 0 skips a level. With automatic levels, a list ends with full "
+        "resolution, and its first entry serves all coarser levels.",
     )
     interpolation: Literal["linear", "cubic"] = Field("linear", description="Of the moving image, while solving.")
-    pyramid: Literal["gaussian", "average", "spline"] = Field("gaussian", description="How levels are smoothed.")
+    pyramid: Literal["gaussian", "average", "spline", "soft"] = Field(
+        "gaussian", description="How levels are smoothed. `soft` blurs full resolution too, against noise."
+    )
     landmark_weight: NotNegative = Field(
         0.0, description="The pull of the given points. At 1, missing them by a voxel costs as much as the images do."
     )
@@ -72,6 +80,9 @@ class VariationalStage(ImageStage):
     """A stage that minimizes D + αS."""
 
     regularizer: AnyRegularizer = Field(DiffusionOptions(), description="S in D + αS.")
+    stiffness: Positive | Annotated[tuple[Positive, ...], Field(min_length=1)] = Field(
+        1.0, description="Multiplies an automatic α. A list ends with full resolution, after shrink factors 2, 4, …"
+    )
     optimizer: Optimizer = Field("lbfgs", description="What minimizes each level.")
 
 

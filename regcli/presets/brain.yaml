@@ -1,0 +1,10 @@
+description: Brains of different people, in the same contrast.
+stages:
+  - method: affine
+    iterations: [60, 30, 10, 0]
+  - method: nonparametric
+    distance:
+      - {name: lncc, radius: 4}
+      - {name: ncc, weight: 3}  # tells grey from white matter where no edge is near
+    stiffness: [2, 1, 0.5, 0.25]
+    iterations: [60, 40, 25, 15]

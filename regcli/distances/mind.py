@@ -19,7 +19,7 @@ from regcli.settings.distances import MindOptions
 _ZERO, _ONE, _SIXTEENTH = np.float32(0), np.float32(1), np.float32(1 / 16)
 _EDGE_SHARE = 0.1  # η², as a share of the mean patch distance
 _THICK = 1.6
-_RUN = 1024
+_RUN = 320  # all channels of a run stay in the first-level cache
 
 
 class SelfSimilarity(Distance):
@@ -129,39 +129,41 @@ def _compare(
     """
     low, high = span[0] + start * _RUN, min(span[0] + stop * _RUN, span[1])
     ahead, behind = max(shifts.max(), 0), max(-shifts.min(), 0)
-    pulls, rows = np.empty((len(shifts), _RUN), np.float32), np.empty((4, _RUN), np.float32)
+    pulls, rows = np.empty((len(shifts), _RUN), np.float32), np.empty((3, _RUN), np.float32)
     each, cleared = np.float32(1 / len(shifts)), low
     for run in range(max(start - ahead // _RUN - 1, 0), min(stop + behind // _RUN + 1, len(costs))):
         first = span[0] + run * _RUN
         count = min(_RUN, span[1] - first)
-        m, inverse, of_other, common, squares = weight[first:], rows[0, :count], rows[1, :count], rows[2], rows[3]
+        m, inverse, of_other, common, squares = weight[first:], rows[0, :count], rows[1, :count], rows[2], _ZERO
         _channel_mean(distances, first, shifts, inverse)
         _channel_mean(other, first, shifts, of_other)
         for i in range(count):
             inverse[i] = _ONE / (inverse[i] + floors[0])
-            common[i] = squares[i] = 0
+            common[i] = 0
         if not linearized:
             for i in range(count):
                 of_other[i] = _ONE / (of_other[i] + floors[1])
         for k in range(len(shifts)):
             p, q, pull = distances[k // 2, first + shifts[k] :], other[k // 2, first + shifts[k] :], pulls[k]
-            for i in range(count):
-                x = p[i] * inverse[i]
-                value, slope = _decay(x)
-                if linearized:
-                    residual = np.float32(2) * slope * inverse[i] * (x * of_other[i] - q[i])
-                else:
+            if linearized:
+                for i in range(count):
+                    x = p[i] * inverse[i]
+                    slope = _decay(x)[1]
+                    pull[i] = np.float32(2) * slope * slope * inverse[i] * (x * of_other[i] - q[i])
+                    common[i] += pull[i] * x
+            else:
+                for i in range(count):
+                    x = p[i] * inverse[i]
+                    value, slope = _decay(x)
                     residual = value - _decay(q[i] * of_other[i])[0]
-                pull[i] = residual * slope
-                common[i] += residual * slope * x
-                squares[i] += residual * residual
-        total = _ZERO
+                    pull[i] = residual * slope
+                    common[i] += residual * slope * x
+                    squares += m[i] * residual * residual
         for i in range(count):
-            total += m[i] * squares[i]
             inverse[i] *= scale * m[i]
             common[i] *= each
         if start <= run < stop:
-            costs[run] = total
+            costs[run] = squares
         reached = max(min(first + count + ahead, high), cleared)
         for k in range(len(flux)):
             fresh = flux[k, cleared:reached]

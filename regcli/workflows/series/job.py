@@ -1,0 +1,68 @@
+"""One series, described by paths and settings alone, so that it can be checked cheaply or sent to a worker."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+from regcli.errors import InputError
+from regcli.settings.preset import Preset
+from regcli.workflows.fingerprints import Source
+from regcli.workflows.record import REPORT_FILES, Request, read_record, why_outdated
+
+Space = int | Literal["template"]  # a frame, counted from 0 in the order given, or the template
+
+
+def default_preset(reference: Space) -> str:
+    return "longitudinal" if reference == "template" else "series"
+
+
+@dataclass(frozen=True)
+class SeriesJob:
+    """`inputs` is one 4D image or a visit each; `times` are numbers or dates as the user wrote them.
+
+    `masks` and `series`, which chooses within DICOM folders, have one entry or one per input.
+    `labels_of` is None where the labels' grid is to decide. `command` is only recorded.
+    """
+
+    inputs: tuple[Path, ...]
+    output: Path
+    preset: Preset
+    reference: Space = "template"
+    times: tuple[str, ...] = ()
+    labels: Path | None = None
+    labels_of: Space | None = None
+    masks: tuple[Path, ...] = ()
+    series: tuple[str, ...] = ()
+    report: bool = True
+    command: tuple[str, ...] = ()
+
+    def scans(self) -> list[tuple[Path, str | None]]:
+        """Each input, and the DICOM series chosen in it."""
+        if len(self.series) not in (0, 1, len(self.inputs)):
+            raise InputError(f"--series is given {len(self.series)} times. Give it once, or once for each input.")
+        chosen = self.series or ("",)
+        return [(path, chosen[number % len(chosen)] or None) for number, path in enumerate(self.inputs)]
+
+    def request(self) -> Request:
+        """Raises InputError for an input that is missing."""
+        inputs = {f"image_{number}": Source.of_image(*scan) for number, scan in enumerate(self.scans())}
+        inputs |= {f"mask_{number}": Source.of_image(path) for number, path in enumerate(self.masks)}
+        inputs |= {"labels": Source.of_image(self.labels)} if self.labels else {}
+        options = {
+            "reference": self.reference,
+            "times": list(self.times),
+            "labels_of": self.labels_of,
+            "report": self.report,
+        }
+        names = (
+            *("warped.nii.gz", "frames.csv"),
+            *("template.nii.gz",) * (self.reference == "template"),
+            *("labels.nii.gz", "volumes.csv") * (self.labels is not None),
+            *REPORT_FILES * self.report,
+        )
+        settings = {"preset": self.preset.as_plain_data(), "options": options}
+        return Request("series", inputs, settings, names, self.command)
+
+    def why_outdated(self) -> str | None:
+        """None if the output folder is up to date. It writes nothing and reads no voxels."""
+        return why_outdated(self.output, self.request(), read_record(self.output))

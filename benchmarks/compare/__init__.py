@@ -1,0 +1,1 @@
+"""reg beside greedy, ANTs and elastix on cases with ground truth."""

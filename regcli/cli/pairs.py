@@ -103,7 +103,8 @@ def _summarize(out: Output, record: dict[str, Any], folder: Path) -> None:
     quality = record["quality"]
     name = quality["distance"]
     before, after = (
-        "none" if side[name] is None else f"{side[name]:.4g}" for side in (quality["before"], quality["after"])
+        "none" if side[name] is None else f"{round(side[name], 6):.4g}"
+        for side in (quality["before"], quality["after"])
     )
     methods = ", ".join(stage["method"] for stage in record["preset"]["stages"])
     out.say(f"Registered in {record['seconds']:.1f} s: {methods}.")

@@ -66,7 +66,7 @@ def produce(
         source.statuses()  # a missing input is reported before anything is created
     if not force and not os.path.lexists(folder / WORK_FOLDER):  # needs no lock, and so no write permission
         record = read_record(folder)
-        if record and why_outdated(folder, request, record) is None and not _moved_inputs(request, record):
+        if record and why_outdated(folder, request, record) is None and not moved_inputs(request, record):
             return _left_as_it_is(folder, record)
     swap = Swap(folder)
     with locked(folder, wait, tell):
@@ -92,7 +92,7 @@ def _update(swap: Swap, request: Request, make: Callable[[Draft], dict[str, Any]
     previous = read_record(folder, absent=(FileNotFoundError, IsADirectoryError))
     reason = "it was forced" if force else why_outdated(folder, request, previous)
     if previous and reason is None:
-        if moved := _moved_inputs(request, previous):  # other commands find the images by these paths
+        if moved := moved_inputs(request, previous):  # other commands find the images by these paths
             previous["inputs"] |= {role: request.inputs[role].describe() for role in moved}
             (swap.new / RECORD).write_text(record_text(previous))
             (swap.new / RECORD).replace(folder / RECORD)
@@ -111,7 +111,7 @@ def _update(swap: Swap, request: Request, make: Callable[[Draft], dict[str, Any]
     names = files_in(swap.new)
     _protect_inputs(folder, request, names)
     warnings = [*record.get("warnings", []), *_disown_changed_inputs(request, record)]
-    warnings += [_set_aside(folder / name) for name in _foreign_files(folder, [*names, RECORD], own)]
+    warnings += [set_aside(folder / name) for name in _foreign_files(folder, [*names, RECORD], own)]
     record = write_record(swap.new, record | {"warnings": warnings, "seconds": time.perf_counter() - started})
     swap.commit([*names, RECORD], sorted(own - {*names, RECORD}))
     return Produced(record, reason)
@@ -123,7 +123,7 @@ def _left_as_it_is(folder: Path, record: dict[str, Any]) -> Produced:
     return Produced(record, None)
 
 
-def _moved_inputs(request: Request, record: dict[str, Any]) -> list[str]:
+def moved_inputs(request: Request, record: dict[str, Any]) -> list[str]:
     return [role for role, source in request.inputs.items() if record["inputs"][role].get("path") != source.location]
 
 
@@ -168,7 +168,7 @@ def _disown_changed_inputs(request: Request, record: dict[str, Any]) -> Iterable
                 yield f"{source.path} changed during the run, so this result is already out of date. Run again."
 
 
-def _set_aside(path: Path) -> str:
+def set_aside(path: Path) -> str:
     backups = (path.with_name(f"{path.name}.~{number}~") for number in itertools.count(1))
     backup = path.rename(next(name for name in backups if not os.path.lexists(name)))
     return f"{path} was not written by reg, and is kept as {backup.name}."

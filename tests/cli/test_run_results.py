@@ -14,6 +14,7 @@ from regcli.io.images import read_image
 from regcli.pipeline import runner
 from regcli.pipeline.presets import load_preset
 from regcli.settings.preset import Preset
+from tests.io import dicom_files
 from tests.phantoms import centred_grid, head, head_values, wave
 from tests.running import reg, reg_json, saved, saved_pair, small_grid
 
@@ -187,6 +188,20 @@ def test_initial_takes_a_bare_matrix_with_the_name_of_its_tool(tmp_path):
     assert "--from" in reg(*command, status=2).stderr
     reg(*command, "--from", "greedy", "--set", "stages=[{method: rigid, iterations: 0}]", "--no-report")
     np.testing.assert_allclose(array(tmp_path / "out/field.nii.gz")[0, 0, 0], (-3, 0, 2), atol=1e-4)
+
+
+def test_two_series_of_one_dicom_folder(tmp_path):
+    scans = tmp_path / "scans"
+    scans.mkdir()
+    dicom_files.save(scans, dicom_files.stack((0, 3, 6, 9), series=3), "a")
+    dicom_files.save(scans, dicom_files.stack((0, 3, 6), series=12), "b")
+    command = ("run", scans, scans, "-o", tmp_path / "out", *RIGID, "--set", "start=headers")
+    assert "--fixed-series" in reg(*command, status=2).stderr
+    for fixed, moving, slices in (("3", "12", 4), ("12", "3", 3)):
+        chosen = (*command, "--fixed-series", fixed, "--moving-series", moving)
+        assert reg_json(*chosen)["inputs"]["moving"]["series"] == moving
+        assert len(array(tmp_path / "out/warped.nii.gz")) == slices
+        assert reg_json(*chosen)["up_to_date"]
 
 
 def test_symmetric_gives_the_inverse_when_the_images_are_swapped(tmp_path):

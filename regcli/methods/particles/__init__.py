@@ -1,0 +1,86 @@
+"""Geodesic shooting of point particles: their initial momenta determine a diffeomorphism, and are what is optimized."""
+
+import numpy as np
+
+from regcli.core.grid import Grid
+from regcli.core.history import StageLog
+from regcli.core.transform import Field, Transform
+from regcli.errors import RegError
+from regcli.methods.composition import preceded_by
+from regcli.methods.contrast import stage_criterion
+from regcli.methods.matching import Matching
+from regcli.methods.pair import Pair
+from regcli.methods.particles.integrators import StepTooLong
+from regcli.methods.particles.objective import MomentumObjective
+from regcli.methods.particles.placement import most_discrepant
+from regcli.methods.particles.plan import Plan, make_plan
+from regcli.methods.particles.swarm import Swarm
+from regcli.methods.schedule import schedule
+from regcli.settings.particles import ParticlesStage
+
+_USUAL_ITERATIONS = (6, 10, 12, 5)
+_USUAL_ITERATIONS_2D = (15, 20, 30, 40)
+_TESTS_PER_SHOT = 100_000
+
+
+def run(stage: ParticlesStage, pair: Pair, start: Transform, log: StageLog) -> Transform:
+    try:
+        return _register(stage, pair, start, log)
+    except StepTooLong:
+        raise RegError(
+            f"The midpoint rule does not converge in {stage.time_steps} time steps. Raise `time_steps`."
+        ) from None
+
+
+def _register(stage: ParticlesStage, pair: Pair, start: Transform, log: StageLog) -> Transform:
+    criterion, plan = stage_criterion(stage, pair, start, log), make_plan(stage, pair)
+    swarm, voxel = Swarm(stage, pair.grid, plan.length_scale, plan.on_mesh), pair.grid.finest_spacing
+    if plan.first is not None:
+        swarm.add(plan.first)
+    transform = start
+    levels = schedule(stage, pair, _USUAL_ITERATIONS if pair.grid.ndim == 3 else _USUAL_ITERATIONS_2D)
+    for number, (shrink, iterations) in enumerate(levels, 1):
+        level, is_finest = pair.level(shrink, transform, stage.pyramid), number == len(levels)
+        rounds = stage.rounds if is_finest else 0
+        record = log.start_level(shrink, level.grid, iterations * (1 + rounds))
+        matching = Matching(level, criterion, plan.test_nodes(level.grid, voxel))
+        if not len(swarm):
+            matching.evaluate(start.affine, start.field_on(matching.nodes).vectors)
+            _add_by_discrepancy(swarm, matching, plan, plan.count)
+        record.chosen.update(matching.chosen, particles=[])
+        for later_round in range(1 + rounds):
+            if later_round:
+                _add_by_discrepancy(swarm, matching, plan, plan.added)
+            swarm.fit_mesh()
+            is_last = is_finest and later_round == rounds
+            swarm.momenta = MomentumObjective(stage, swarm, matching, start).solve(iterations, log, is_last)
+            record.chosen["particles"].append(len(swarm))
+        nodes = plan.test_nodes(pair.grid, voxel) if is_finest else matching.nodes
+        del matching, level
+        transform = preceded_by(_flow(swarm, nodes), start, pair.grid)
+        log.end_level(transform)
+    if levels:
+        log.record.attachments["particles"] = swarm.table()
+        log.record.chosen.update(
+            swarm.geodesic(),
+            particles=len(swarm),
+            length_scale_mm=plan.length_scale,
+            test_spacing=plan.test_spacing,
+            evaluation="mesh" if plan.on_mesh else "direct",
+        )
+    return transform
+
+
+def _add_by_discrepancy(swarm: Swarm, matching: Matching, plan: Plan, count: int) -> None:
+    # Half a gap leaves the centres of a grid's cells free.
+    swarm.add(most_discrepant(matching, swarm.world_positions, count, min(plan.gap, plan.length_scale) / 2))
+    if not len(swarm):  # the images are equal
+        swarm.add(matching.level.grid.centre[None])
+
+
+def _flow(swarm: Swarm, nodes: Grid) -> Field:
+    """φ on `nodes`, a batch at a time, since a shot keeps every step."""
+    tests = swarm.from_world(nodes.points())
+    batches = np.array_split(tests, -(-len(tests) // _TESTS_PER_SHOT))
+    ends = np.concatenate([swarm.shoot(swarm.momenta, batch).end[2 * len(swarm) :] for batch in batches])
+    return Field(swarm.as_vectors(ends - tests, nodes), nodes)

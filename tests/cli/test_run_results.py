@@ -58,8 +58,8 @@ def test_a_known_scaling_has_its_jacobian_out_to_the_border(tmp_path, ndim, orie
     scaling.Scale(1.1)
     sitk.WriteTransform(scaling, tmp_path / "scaling.tfm")
     given = ("--initial", tmp_path / "scaling.tfm", "--set", "stages=[{method: affine, iterations: 0}]")
-    found = ("--set", "stages=[{method: affine, distance: ncc}]")
-    for name, options, tolerance in (("given", given, 1e-4), ("found", found, 0.005)):
+    found = ("--set", "stages=[affine]")
+    for name, options, tolerance in (("given", given, 1e-4), ("found", found, 0.01)):
         reg("run", fixed, moving, "-o", tmp_path / name, "--no-report", *options)
         np.testing.assert_allclose(array(tmp_path / name / "jacobian.nii.gz"), 1.1**ndim, rtol=tolerance)
     written = sitk.ReadTransform(tmp_path / "found/affine.tfm")

@@ -100,14 +100,19 @@ def _observer(out: Output, cleanup: ExitStack) -> "Observer | None":
 
 
 def _summarize(out: Output, record: dict[str, Any], folder: Path) -> None:
+    methods = ", ".join(stage["method"] for stage in record["preset"]["stages"])
+    out.say(f"Registered in {record['seconds']:.1f} s: {methods}.")
+    say_quality(out, record, folder)
+
+
+def say_quality(out: Output, record: dict[str, Any], folder: Path) -> None:
+    """The lines under a summary's first: figures, notes and files."""
     quality = record["quality"]
     name = quality["distance"]
     before, after = (
         "none" if side[name] is None else f"{round(side[name], 6):.4g}"
         for side in (quality["before"], quality["after"])
     )
-    methods = ", ".join(stage["method"] for stage in record["preset"]["stages"])
-    out.say(f"Registered in {record['seconds']:.1f} s: {methods}.")
     out.say(f"  Distance   {name} {before} -> {after} (lower is better; measured coarsely, see `reg eval`)")
     if "tre_mm" in quality:
         out.say(f"  Landmarks  {quality['tre_before_mm']:.2f} -> {quality['tre_mm']:.2f} mm apart on average")

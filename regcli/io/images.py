@@ -65,6 +65,14 @@ def read_image(path: Path | str, series: str | None = None) -> tuple[Image, Head
     return scan.content, scan.header
 
 
+def read_frame(path: Path | str, series: str | None, frame: int) -> tuple[Image, Header]:
+    """One frame of a 4D image, counted from 0."""
+    scan = read_scan(path, series)
+    if not isinstance(scan.content, Series) or frame not in range(len(scan.content)):
+        raise InputError(f"{path} has no frame {frame}. Check that it is the image that was registered.")
+    return Image(scan.content.data[frame].copy(), scan.content.grid), scan.header
+
+
 def write_image(path: Path | str, content: Image | Series) -> None:
     """Write whole or not at all, in the format that the suffix names. No value is ever changed."""
     path = Path(path)

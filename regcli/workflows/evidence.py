@@ -10,7 +10,7 @@ from regcli.core.grid import Grid
 from regcli.core.image import Image
 from regcli.core.resample import resample
 from regcli.errors import InputError
-from regcli.io.images import read_image
+from regcli.io.images import read_frame, read_image
 from regcli.io.points import PointFile, outside_warning, read_point_pair
 from regcli.workflows.fingerprints import Source
 from regcli.workflows.results import Result, open_result, optional_grid
@@ -94,8 +94,8 @@ def read_evidence(paths: EvidencePaths, with_images: bool) -> Evidence:
     return evidence
 
 
-def _image(evidence: Evidence, path: Path, series: str | None = None) -> Image:
-    image, header = read_image(path, series)
+def _image(evidence: Evidence, path: Path, series: str | None = None, frame: int | None = None) -> Image:
+    image, header = read_image(path, series) if frame is None else read_frame(path, series, frame)
     evidence.warnings += header.warnings
     evidence.files.append(path)
     return on_grid(image, evidence.result.as_registered(image.grid, path))
@@ -114,15 +114,20 @@ def _other_result(evidence: Evidence, path: Path | None, fixed: Grid | None, mov
 def _labels(evidence: Evidence, path: Path | None, own: Grid | None, opposite: Grid | None) -> Image | None:
     if path is None:
         return None
-    image = _image(evidence, path)
+    image = label_map(_image(evidence, path), path)
+    if own and opposite and image.grid.matches(opposite) and not image.grid.matches(own):
+        evidence.warnings.append(f"{path}: is on the other image's grid. Give each image's own labels, not yet warped.")
+    return image
+
+
+def label_map(image: Image, path: Path) -> Image:
+    """With missing data as background. Raises InputError unless it holds labels."""
     if image.data.dtype.kind == "f":
         image = Image(np.nan_to_num(image.data), image.grid)
         if (image.data != np.rint(image.data)).any():
             raise InputError(f"{path}: has fractional values, so it is no label map. Warp labels with --labels only.")
     if not image.data.any():
         raise InputError(f"{path}: holds no label, only 0. Check the path.")
-    if own and opposite and image.grid.matches(opposite) and not image.grid.matches(own):
-        evidence.warnings.append(f"{path}: is on the other image's grid. Give each image's own labels, not yet warped.")
     return image
 
 
@@ -136,11 +141,11 @@ def _registered_image(evidence: Evidence, role: str, named: Path | None) -> Imag
     entry = evidence.result.summary.get("inputs", {}).get(role) or {}
     problem = "is not a file"
     if entry.get("path"):
-        path = Path(entry["path"])
+        path = evidence.result.path / entry["path"]  # a series' template is named from the frame's folder
         try:
             if Source.of_image(path, entry.get("series")).matches(entry):
                 evidence.images[role] = path
-                return _image(evidence, path, entry.get("series"))
+                return _image(evidence, path, entry.get("series"), entry.get("frame"))
             problem = f"{path} has changed since the registration"
         except InputError:
             problem = f"{path} can no longer be read"

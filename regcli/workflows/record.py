@@ -94,7 +94,8 @@ def why_outdated(folder: Path, request: Request, record: dict[str, Any] | None) 
             return f"the {key} changed"
     for name in listed_files(record):
         try:
-            if (folder / name).stat().st_size != record["files"][name].get("bytes") and name not in REPORT_FILES:
+            path = folder / name
+            if path.stat().st_size != record["files"][name].get("bytes") and path.name not in REPORT_FILES:
                 return f"{name} was altered"
         except OSError:
             return f"{name} is missing"

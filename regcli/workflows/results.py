@@ -53,7 +53,7 @@ class Result:
             return [self.path]
         names = (RECORD, "field.nii.gz", "affine.tfm", "inverse_field.nii.gz", "warped.nii.gz", "jacobian.nii.gz")
         entries = self.summary.get("inputs", {}).values()
-        return [self.path / name for name in names] + [Path(entry["path"]) for entry in entries if entry.get("path")]
+        return [self.path / name for name in (*names, *(entry["path"] for entry in entries if entry.get("path")))]
 
     def displacement(self, grid: Grid) -> Array:
         """On the file's own grid, exactly the stored values."""

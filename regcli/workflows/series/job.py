@@ -7,9 +7,22 @@ from typing import Literal
 from regcli.errors import InputError
 from regcli.settings.preset import Preset
 from regcli.workflows.fingerprints import Source
+from regcli.workflows.job import Extras
 from regcli.workflows.record import REPORT_FILES, Request, read_record, why_outdated
+from regcli.workflows.series.times import parse_times
 
 Space = int | Literal["template"]  # a frame, counted from 0 in the order given, or the template
+TEMPLATE = "template.nii.gz"
+LOG_JACOBIANS = ("log_jacobian.nii.gz", "log_jacobian_local.nii.gz")
+_MOST_FRAME_REPORTS = 6  # a page takes about as long as a frame's registration
+
+
+def frame_folder(frame: int) -> str:
+    return f"frames/{frame:03}"
+
+
+def slope_name(log_jacobian: str) -> str:
+    return log_jacobian.replace(".nii", "_slope.nii")
 
 
 def default_preset(reference: Space) -> str:
@@ -43,8 +56,11 @@ class SeriesJob:
         chosen = self.series or ("",)
         return [(path, chosen[number % len(chosen)] or None) for number, path in enumerate(self.inputs)]
 
+    def frame_extras(self, frames: int) -> Extras:
+        return Extras(report=self.report and frames <= _MOST_FRAME_REPORTS)
+
     def request(self) -> Request:
-        """Raises InputError for an input that is missing."""
+        """Raises InputError for an input that is missing, or a time that cannot be read."""
         inputs = {f"image_{number}": Source.of_image(*scan) for number, scan in enumerate(self.scans())}
         inputs |= {f"mask_{number}": Source.of_image(path) for number, path in enumerate(self.masks)}
         inputs |= {"labels": Source.of_image(self.labels)} if self.labels else {}
@@ -56,7 +72,8 @@ class SeriesJob:
         }
         names = (
             *("warped.nii.gz", "frames.csv"),
-            *("template.nii.gz",) * (self.reference == "template"),
+            *(TEMPLATE,) * (self.reference == "template"),
+            *map(slope_name, LOG_JACOBIANS if self.times and parse_times(self.times).slope_weights else ()),
             *("labels.nii.gz", "volumes.csv") * (self.labels is not None),
             *REPORT_FILES * self.report,
         )

@@ -66,6 +66,13 @@ class Cells:
         first = np.ravel_multi_index(np.unravel_index(cells, self.shape), self._vertex_shape)
         return np.asarray(first[:, None] + self._strides)
 
+    def around(self, vertices: Array) -> Array:
+        """The cells that have one of these vertices, in ascending order."""
+        at = np.array(np.unravel_index(vertices, self._vertex_shape))
+        moves = np.indices([min(n, 2) for n in self.shape]).reshape(3, -1, 1)
+        cells = np.ravel_multi_index(tuple(at[:, None] - moves), self.shape, mode="clip")
+        return distinct(cells, int(np.prod(self.shape)))
+
     def determinants(self, vectors: Array, vertices: Array) -> Array:
         """Every tetrahedron of the cells with these `vertices`: shape (n, tetrahedra)."""
         out = np.empty((len(vertices), len(self.tetrahedra)), np.float32)
@@ -97,6 +104,15 @@ class Cells:
         shapes = self._rest, self.tetrahedra, scales, groups
         share(_least_per_cell, out.size // out.shape[2], as_float32(vectors), *shapes, out, size=8 * out.size)
         return out
+
+
+def distinct(indices: Array, limit: int) -> Array:
+    """`np.unique` for indices below `limit`; marking them is quicker than sorting unless they are few."""
+    if indices.size < limit // 200:
+        return np.unique(indices)
+    marked = np.zeros(limit, bool)
+    marked[indices] = True
+    return np.flatnonzero(marked)
 
 
 def count_cells(displacement: Array, grid: Grid) -> CellCounts:

@@ -12,6 +12,7 @@ import numpy as np
 
 from regcli.core.arrays import Array
 from regcli.core.grid import Grid
+from regcli.topology.cells import distinct
 from regcli.topology.rule import Rule
 
 # The optimizer aims inside the rule, so that it need not converge to be feasible.
@@ -22,9 +23,7 @@ _GROWTH = 3.0
 class AugmentedLagrangian:
     def __init__(self, rule: Rule, nodes: Grid, stiffness: float, margin: float = _MARGIN) -> None:
         self._rule, self._cells = rule, rule.cells(nodes)
-        room = min(rule.highest, 2.0) - rule.lowest
-        self._low = max(margin, rule.lowest + 0.05 * room)
-        self._high = rule.highest - 0.05 * (rule.highest - rule.lowest) if np.isfinite(rule.highest) else np.inf
+        self._aim = rule.tightened(margin)
         self._rho = stiffness / np.prod(self._cells.shape) / len(self._cells.tetrahedra)
         self._held = np.empty(0, np.int64)
         self._shifts = np.empty((0, len(self._cells.tetrahedra)), np.float32)  # λ/ρ, or −μ/ρ
@@ -53,27 +52,44 @@ class AugmentedLagrangian:
     def is_feasible(self, vectors: Array) -> bool:
         return not len(self._rule.offenders(self._cells, vectors))
 
-    def update(self, vectors: Array) -> None:
-        """The first-order multiplier update, with a stiffer penalty."""
+    def update(self, vectors: Array, growth: float = _GROWTH) -> None:
+        """The first-order multiplier update, with a penalty that is `growth` times as stiff."""
         cells, _, pressure = self._pressure(vectors)
         active = pressure.any(axis=1)
-        self._held, self._shifts = cells[active], pressure[active] / np.float32(_GROWTH)
-        self._rho *= _GROWTH
+        self._held, self._shifts = cells[active], pressure[active] / np.float32(growth)
+        self._rho *= growth
 
-    def _pressure(self, vectors: Array) -> tuple[Array, Array, Array]:
-        """The cells near a bound, their vertices, and per determinant the new λ/ρ, or −μ/ρ."""
-        near = self._cells.margins(vectors) < self._low
-        if np.isfinite(self._high):
-            near |= self._cells.peaks(vectors) > self._high
+    def _watched(self, vectors: Array) -> tuple[Array, Array]:
+        """The cells that miss the aim or hold a multiplier, in ascending order, and their vertices."""
+        near = self._aim.breaches(self._cells, vectors)
         near.reshape(-1)[self._held] = True
         cells = np.flatnonzero(near)
-        vertices = self._cells.vertices(cells)
+        return cells, self._cells.vertices(cells)
+
+    def _pressure(self, vectors: Array) -> tuple[Array, Array, Array]:
+        """The watched cells, their vertices, and per determinant the new λ/ρ, or −μ/ρ."""
+        cells, vertices = self._watched(vectors)
         shifted = self._cells.determinants(vectors, vertices)
         shifted[np.searchsorted(cells, self._held)] -= self._shifts
-        pressure = np.maximum(self._low - shifted, 0)
-        if self._rule.concave:
-            costs = [np.square(pressure[:, self._cells.splits == split]).sum(axis=1) for split in (0, 1)]
-            pressure *= self._cells.splits == (costs[1] < costs[0])[:, None]
-        if np.isfinite(self._high):
-            pressure -= np.maximum(shifted - self._high, 0)
+        pressure = np.maximum(self._aim.floors(self._cells, shifted) - shifted, 0)
+        if np.isfinite(self._aim.highest):
+            pressure -= np.maximum(shifted - self._aim.highest, 0)
         return cells, vertices, pressure
+
+
+class PatchLagrangian(AugmentedLagrangian):
+    """The same function of only the vertices that `focus` chose, which spares a pass over every cell."""
+
+    def focus(self, vectors: Array, with_neighbours: bool) -> Array:
+        """The flat indices of the watched cells' vertices. The other methods then take the vectors of these alone."""
+        (cells, vertices), count = super()._watched(vectors), vectors[0].size
+        if with_neighbours:
+            cells = self._cells.around(distinct(vertices, count))
+            vertices = self._cells.vertices(cells)
+        members, numbers = distinct(vertices, count), np.empty(count, np.int64)
+        numbers[members] = np.arange(len(members))
+        self._patch = cells, numbers[vertices]
+        return members
+
+    def _watched(self, vectors: Array) -> tuple[Array, Array]:
+        return self._patch

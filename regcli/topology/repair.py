@@ -54,7 +54,7 @@ def _smooth_locally(vectors: Array, cells: Cells, rule: Rule, offenders: Array) 
         for _ in range(min(attempt // _ROUNDS_PER_WIDENING, 4)):
             vertices = np.union1d(vertices, _neighbours(vertices, shape))
         flat[:, vertices] = 0.5 * (flat[:, vertices] + flat[:, _neighbours(vertices, shape)].mean(axis=1))
-        touched = _cells_around(vertices, shape, cells.shape)
+        touched = cells.around(vertices)
         offenders = touched[rule.broken(cells, cells.determinants(vectors, cells.vertices(touched)))]
         budget -= len(touched)
     return not len(offenders)
@@ -64,9 +64,3 @@ def _neighbours(vertices: Array, shape: tuple[int, ...]) -> Array:
     at = np.array(np.unravel_index(vertices, shape))
     moves = [sign * np.eye(3, dtype=int)[axis] for axis in range(3) if shape[axis] > 1 for sign in (-1, 1)]
     return np.array([np.ravel_multi_index(at + move[:, None], shape, mode="clip") for move in moves])
-
-
-def _cells_around(vertices: Array, shape: tuple[int, ...], cell_shape: tuple[int, ...]) -> Array:
-    at = np.array(np.unravel_index(vertices, shape))
-    moves = np.indices((2, 2, 2)).reshape(3, -1, 1)
-    return np.unique(np.ravel_multi_index(tuple(at[:, None] - moves), cell_shape, mode="clip"))

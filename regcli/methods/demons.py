@@ -1,0 +1,152 @@
+"""Thirion's demons:  v ← G ∗ (v + δ),  δ = (f − w) g / (|g|² + (f − w)² / (2s)²).
+
+f is the fixed image, w the warped one, g an image gradient and G a Gaussian. No δ is longer than s.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from regcli.core.arrays import Array, as_float32
+from regcli.core.grid import apply_affine
+from regcli.core.history import StageLog
+from regcli.core.kernel import kernel
+from regcli.core.threads import share
+from regcli.core.transform import Field, Transform, affine_map
+from regcli.core.vectors import add_scaled, dot
+from regcli.core.warp import Warp
+from regcli.methods.contrast import opposed_share, stage_criterion
+from regcli.methods.pair import Level, Pair
+from regcli.methods.stepping import run_steps, smoothed
+from regcli.settings.classical import DemonsStage
+from regcli.settings.distances import NccOptions
+
+_USUAL_ITERATIONS = (100, 80, 50, 25)
+_WARPED_SHARE = {"fixed": 0.0, "symmetric": 0.5, "warped": 1.0}
+_MOST_OPPOSED = 0.3
+NOISE = 2e-3  # a change per voxel below this gives no force; intensities run from 0 to 1
+_LANDMARK_SIGMA = 3.0  # voxels
+
+
+def run(stage: DemonsStage, pair: Pair, start: Transform, log: StageLog) -> Transform:
+    if stage.distance[0].name == "auto":
+        stage = stage.model_copy(update={"distance": (NccOptions(),)})
+    stage_criterion(stage, pair, start, log)
+    found = run_steps(stage, pair, start, log, _USUAL_ITERATIONS, lambda level: Demons(stage, level, start.affine))
+    if opposed_share(pair, found) > _MOST_OPPOSED:
+        log.record.warnings.append(
+            "The images seem to differ in contrast, which misleads demons. `fluid` and `nonparametric` allow for that."
+        )
+    return found
+
+
+class Demons:
+    def __init__(self, stage: DemonsStage, level: Level, affine: Array) -> None:
+        self._stage, self._level, self._affine = stage, level, affine
+        self._warps = [Warp(moving, level.grid, level.grid, stage.interpolation) for moving in level.moving.channels]
+        self._total_weight = max(float(level.weight.sum(dtype=np.float64)), 1e-12)
+        self._fixed_moments = [self._moments(fixed) for fixed in level.fixed.channels]
+        self.chosen: dict[str, Any] = {}
+
+    def measure(self, vectors: Array) -> float:
+        level, grid = self._level, self._level.grid
+        to_moving = level.moving.grid.world_to_index @ self._affine
+        positions = affine_map(to_moving @ grid.matrix, grid.shape, to_moving[:3, :3] @ grid.direction, vectors)
+        value, forces = 0.0, []
+        for channel, warp in enumerate(self._warps):
+            warped = warp.forward(positions)
+            gain, offset = self._units(channel, warped)
+            squares, force = demons_force(
+                level.fixed.channels[channel],
+                warped * np.float32(gain) + np.float32(offset),
+                level.weight,
+                grid.spacing / level.voxel,
+                self._stage.step_voxels,
+                _WARPED_SHARE[self._stage.force],
+            )
+            value += 0.5 * squares / grid.size / len(self._warps)
+            forces.append(force)
+        self._force = sum(forces[1:], forces[0])
+        return value
+
+    def step(self, vectors: Array, remaining: float) -> Array:
+        force = smoothed(self._force, self._stage.update_sigma_voxels, self._level)
+        moved = add_scaled(vectors, self._level.voxel / len(self._warps), force, out=force)
+        return moved + self._landmark_pull(moved) if self._stage.landmark_weight else moved
+
+    def _moments(self, image: Array) -> tuple[float, float]:
+        weighted = self._level.weight * image
+        mean = dot(self._level.weight, image) / self._total_weight
+        return mean, float(np.sqrt(max(dot(weighted, image) / self._total_weight - mean**2, 0) + 1e-8))
+
+    def _units(self, channel: int, warped: Array) -> tuple[float, float]:
+        """The gain and offset that make `warped` comparable with the fixed image."""
+        if self._stage.distance[0].name == "ssd":
+            return self._level.units[channel]
+        (wanted_mean, wanted_spread), (mean, spread) = self._fixed_moments[channel], self._moments(warped)
+        return wanted_spread / spread, wanted_mean - mean * wanted_spread / spread
+
+    def _landmark_pull(self, vectors: Array) -> Array:
+        """A bump around each point that makes up the share weight / (1 + weight) of its miss."""
+        assert self._level.points is not None
+        grid, weight = self._level.grid, self._stage.landmark_weight
+        fixed, moving = (points[grid.contains(self._level.points[0])] for points in self._level.points)
+        reached = Transform(field=Field(vectors, grid)).map_points(fixed)
+        misses = np.linalg.solve(grid.direction, (apply_affine(np.linalg.inv(self._affine), moving) - reached).T)
+        spikes = np.zeros((4, *grid.shape), np.float32)
+        at = tuple(np.floor(grid.to_index(fixed) + 0.5).astype(int).T)
+        for spike, values in zip(spikes, (*misses, 1), strict=True):
+            np.add.at(spike, at, values)
+        bumps = smoothed(spikes, _LANDMARK_SIGMA, self._level)
+        height = bumps[3][at].min(initial=1)
+        return np.asarray(weight / (1 + weight) * bumps[:3] / np.maximum(bumps[3], height))
+
+
+def demons_force(
+    fixed: Array, warped: Array, weight: Array, spacing: Array, longest: float, warped_share: float
+) -> tuple[float, Array]:
+    """Σ weight·(f − w)², and weight·δ in the unit of `spacing`, where g is the gradient of a blend of f and w."""
+    guide = add_scaled(fixed, warped_share, warped - fixed) if warped_share else fixed
+    force, sums = np.empty((3, *fixed.shape), np.float32), np.empty(fixed.shape[0] * fixed.shape[1])
+    constants = as_float32(np.array([*(1 / spacing), 0.25 / longest**2, NOISE**2]))
+    share(_force, len(sums), fixed, warped, guide, weight, constants, force, sums, size=force.size)
+    return float(sums.sum()), force
+
+
+@kernel
+def _force(
+    start: int,
+    stop: int,
+    fixed: Array,
+    warped: Array,
+    guide: Array,
+    weight: Array,
+    constants: Array,
+    out: Array,
+    sums: Array,
+) -> None:
+    slices, rows, columns = fixed.shape
+    half, damping, floor = np.float32(0.5), constants[3], constants[4]
+    per_z, per_y, per_x = half * constants[0], half * constants[1], half * constants[2]
+    line, slopes = np.empty(columns + 2, np.float32), np.empty((3, columns), np.float32)
+    factors = np.empty(columns, np.float32)
+    for row in range(start, stop):
+        z, y = divmod(row, rows)
+        z0, z1, y0, y1 = max(z - 1, 0), min(z + 1, slices - 1), max(y - 1, 0), min(y + 1, rows - 1)
+        for x in range(columns):
+            line[x + 1] = guide[z, y, x]
+        line[0], line[-1] = line[1], line[-2]
+        for x in range(columns):
+            slopes[0, x] = per_z * (guide[z1, y, x] - guide[z0, y, x])
+            slopes[1, x] = per_y * (guide[z, y1, x] - guide[z, y0, x])
+            slopes[2, x] = per_x * (line[x + 2] - line[x])
+        total = np.float32(0)
+        for x in range(columns):
+            difference = fixed[z, y, x] - warped[z, y, x]
+            steepness = slopes[0, x] * slopes[0, x] + slopes[1, x] * slopes[1, x] + slopes[2, x] * slopes[2, x]
+            factors[x] = weight[z, y, x] * difference / (steepness + damping * difference * difference + floor)
+            total += weight[z, y, x] * difference * difference
+        sums[row] = total
+        for axis in range(3):
+            for x in range(columns):
+                out[axis, z, y, x] = factors[x] * slopes[axis, x]

@@ -1,7 +1,7 @@
 description: Affine, then the flow of a smooth velocity field (LDDMM); for large deformations and unbiased templates.
 stages:
   - method: affine
-    iterations: [60, 40, 12, 0]  # the last is full resolution, which the next stage takes care of
+    iterations: [60, 30, 10, 0]  # the last is full resolution, which the next stage takes care of
   - method: lddmm
     distance: auto           # any; with `unbiased`, one of ssd, ncc and lncc
     formulation: map         # or `image`: carry the intensities themselves, which is slower and blurs them

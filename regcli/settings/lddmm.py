@@ -1,6 +1,6 @@
 """Preset keys of the `lddmm` stage."""
 
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -28,6 +28,9 @@ class LddmmStage(ImageStage):
     alpha: Auto | Positive = Field("auto", description="α in mm². Velocities are smooth over a length of √(α/γ).")
     gamma: Positive = Field(1.0, description="γ, the cost of speed itself.")
     sigma: Auto | Positive = Field("auto", description="σ in 1/mm. Larger values give a shorter, smoother flow.")
+    stiffness: Positive | Annotated[tuple[Positive, ...], Field(min_length=1)] = Field(
+        1.0, description="Multiplies an automatic σ². A list ends with full resolution, after shrink factors 2, 4, …"
+    )
     node_voxels: Positive = Field(2.0, description="The velocity's nodes lie this many of the level's voxels apart.")
     unbiased: bool = Field(
         False, description="Match both images to a template between them, so that swapping them gives the inverse."

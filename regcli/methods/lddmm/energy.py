@@ -11,11 +11,12 @@ import numpy as np
 
 from regcli.core.arrays import Array, as_float32
 from regcli.core.cosine import cosine_transform, laplacian_eigenvalues
-from regcli.core.grid import Grid
 from regcli.core.history import StageLog
 from regcli.core.vectors import add_scaled, dot
 from regcli.methods.lddmm.flow import Flow, per_axis
 from regcli.methods.lddmm.formulations import Carrier
+from regcli.methods.pair import Level
+from regcli.methods.schedule import for_level
 from regcli.optimizers.lbfgs import minimize
 from regcli.optimizers.objective import Stopping
 from regcli.settings.lddmm import LddmmStage
@@ -25,14 +26,15 @@ Mismatch = Callable[[Sequence[Sequence[Array]]], tuple[float, Sequence[Sequence[
 
 USUAL_ITERATIONS = (60, 50, 40, 20)
 _SMOOTH_VOXELS = 8.0
-_USUAL_WEIGHT = 5e-4
-_BETA = 0.1
+_USUAL_WEIGHT = 1.5e-4
+_BETA = 0.05
 _TOLERANCE = 2e-3
-_TIGHTENINGS, _ITERATIONS_PER_TIGHTENING = 2, 6
+# The few folds that two rounds leave are mended afterwards at no cost; bounds touch too many cells for that.
+_TIGHTENINGS, _TIGHTENINGS_FOR_BOUNDS, _ITERATIONS_PER_TIGHTENING = 2, 8, 6
 
 
 class Energy:
-    """`grid` is where D is a mean, and `steepness` is how fast D rises with a shift."""
+    """D is a mean over the voxels of `level`, and `steepness` is how fast it rises with a shift."""
 
     def __init__(
         self,
@@ -40,14 +42,15 @@ class Energy:
         flow: Flow,
         carriers: Sequence[Carrier],
         mismatch: Mismatch,
-        grid: Grid,
+        level: Level,
         steepness: float,
     ) -> None:
         self._flow, self._carriers, self._mismatch = flow, carriers, mismatch
-        nodes, voxel = flow.nodes, grid.finest_spacing
+        self._tightenings = _TIGHTENINGS_FOR_BOUNDS if stage.has_bounds else _TIGHTENINGS
+        nodes, grid, voxel = flow.nodes, level.grid, level.voxel
         alpha = stage.gamma * (_SMOOTH_VOXELS * voxel) ** 2 if stage.alpha == "auto" else stage.alpha
-        usual_sigma = float(np.sqrt(_USUAL_WEIGHT * steepness)) / (stage.gamma * voxel)
-        sigma = usual_sigma if stage.sigma == "auto" else stage.sigma
+        weight = _USUAL_WEIGHT * steepness * for_level(stage.stiffness, level.shrink)
+        sigma = weight**0.5 / (stage.gamma * voxel) if stage.sigma == "auto" else stage.sigma
         self.chosen = {"alpha": alpha, "sigma": sigma}
         operator = stage.gamma + alpha * sum(laplacian_eigenvalues(nodes.shape, nodes.spacing), np.zeros(1))
         cost = (sigma * voxel * operator) ** 2  # of a mode that moves by one voxel
@@ -64,7 +67,7 @@ class Energy:
         log.record.levels[-1].chosen.update(self.chosen)
         x = minimize(self, self.origin, Stopping(iterations, _TOLERANCE), log.iteration)
         moves = self.moves(x)
-        for _ in range(_TIGHTENINGS):
+        for _ in range(self._tightenings):
             if not sum(each.tighten(moves) for each in self._carriers):
                 break
             x = minimize(self, x, Stopping(_ITERATIONS_PER_TIGHTENING), log.iteration)

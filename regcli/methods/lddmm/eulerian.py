@@ -7,7 +7,7 @@ import numpy as np
 
 from regcli.core.arrays import Array
 from regcli.core.threads import share
-from regcli.core.vectors import add_scaled, combine
+from regcli.core.vectors import add_scaled
 from regcli.methods.lddmm.stencils import advect_lines, conserve_lines, retreat_lines
 
 # Each stage is this share of the substep's first state, and the rest an Euler step from the stage before.
@@ -45,8 +45,9 @@ class Eulerian:
             of_first = np.zeros_like(state)
             for kept in reversed(self._kept):
                 if kept:
-                    add_scaled(of_first, kept, adjoint, out=of_first)
-                    adjoint = adjoint * np.float32(1 - kept)
+                    part_kept = adjoint * np.float32(kept)
+                    of_first += part_kept
+                    adjoint = adjoint - part_kept
                 adjoint = self._undo_euler(inputs.pop(), part, adjoint, of_part)
             adjoint += of_first
         return adjoint, of_part / np.float32(count)
@@ -65,7 +66,8 @@ class Eulerian:
                 out = add_scaled(state, -1, part) if self._of_map else state.copy()
                 for axis in _long_axes(move):
                     self._along(lines, axis, state, part[axis], out)
-                state = combine(1 - kept, out, [kept], first.reshape(1, -1), out) if kept else out
+                # As a difference, because the two shares would not add up to 1 in float32.
+                state = add_scaled(out, kept, first - out, out=out) if kept else out
                 yield state
 
     def _undo_euler(self, state: Array, part: Array, adjoint: Array, of_part: Array) -> Array:

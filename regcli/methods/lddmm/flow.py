@@ -43,6 +43,9 @@ class Flow:
         np.multiply(moved.moves, per_axis(self.nodes.spacing / nodes.spacing), out=moved.moves)
         return moved
 
+    def reversed(self) -> "Flow":
+        return Flow(-self.moves[::-1], self.durations[::-1], self.nodes)
+
 
 @dataclass(frozen=True)
 class Route:

@@ -10,6 +10,7 @@ from regcli.core.interpolation import sample
 from regcli.core.separable import SeparableMap
 from regcli.core.transform import Field, Transform, affine_map
 from regcli.core.warp import Warp
+from regcli.methods.composition import Composition
 from regcli.methods.fields import topology_rule
 from regcli.methods.landmark_term import LandmarkTerm
 from regcli.methods.lddmm.flow import Flow, Route, Transport, per_axis
@@ -52,10 +53,12 @@ class MapCarrier:
         nodes = self._nodes = flow.nodes
         self._route, self._transport = route, Transport(stage.scheme, stage.cfl, True, route.along(flow.moves))
         self._cell = per_axis(nodes.spacing)
-        self._earlier = None if start.field is None else start.field.on(nodes).vectors / self._cell
-        self._composition = Transport("semi-lagrangian", stage.cfl, True, [])
-        self._to_moving = level.moving.grid.world_to_index @ start.affine @ nodes.matrix
-        self._warps = [Warp(moving, level.grid, nodes, stage.interpolation) for moving in level.moving.channels]
+        self._composition = Composition(start.field, nodes)
+        to_moving, spans = level.moving.grid.world_to_index @ start.affine, level.busy_spans()
+        self._of_index, self._of_vector = to_moving @ nodes.matrix, to_moving[:3, :3] @ nodes.direction
+        self._warps = [Warp(each, level.grid, nodes, stage.interpolation, spans) for each in level.moving.channels]
+        for warp, warped in zip(self._warps, level.warped, strict=True):
+            warp.warped[...] = warped
         rule = topology_rule(stage)
         self._constraint = rule and AugmentedLagrangian(rule.after(start.affine), nodes, _STIFFNESS * steepness)
         self._landmarks = None
@@ -63,39 +66,31 @@ class MapCarrier:
             self._landmarks = LandmarkTerm(level, nodes, stage.landmark_weight * steepness)
 
     def forward(self, moves: Array) -> Sequence[Array]:
-        self._shifts = self._whole_shifts(moves)
-        self._positions = affine_map(self._to_moving, self._nodes.shape, self._to_moving[:3, :3], self._shifts)
+        self._vectors = self._composition.forward(self.field(moves).vectors)
+        self._positions = affine_map(self._of_index, self._nodes.shape, self._of_vector, self._vectors)
         return [warp.forward(self._positions) for warp in self._warps]
 
     def backward(self, derivatives: Sequence[Array], gradient: Array) -> float:
         force, *others = (warp.backward(each) for warp, each in zip(self._warps, derivatives, strict=True))
         force = sum(others, force)
         penalty = self._landmarks.add_to(self._positions, force) if self._landmarks else 0.0
-        adjoint = affine_map(_NO_OFFSET, self._nodes.shape, self._to_moving[:3, :3].T / self._cell[..., 0, 0], force)
+        adjoint = affine_map(_NO_OFFSET, self._nodes.shape, self._of_vector.T, force, out=force)
         if self._constraint:
-            penalty += self._constraint.add_to(self._shifts * self._cell, adjoint)
-        adjoint *= self._cell
-        if self._earlier is not None:
-            adjoint = -self._composition.backward(adjoint)[1][0]
-        self._route.add_adjoint(self._transport.backward(adjoint)[1], gradient)
+            penalty += self._constraint.add_to(self._vectors, adjoint)
+        _, of_moves = self._transport.backward(self._composition.backward(adjoint) * self._cell)
+        self._route.add_adjoint(of_moves, gradient)
         return penalty
 
     def field(self, moves: Array) -> Field:
-        return Field(self._shifts_of_flow(moves) * self._cell, self._nodes)
+        shifts = self._transport.forward(np.zeros_like(moves[0]), self._route.along(moves))
+        return Field(shifts * self._cell, self._nodes)
 
     def tighten(self, moves: Array) -> bool:
-        if not self._constraint or self._constraint.is_feasible(vectors := self._whole_shifts(moves) * self._cell):
+        vectors = self._composition.forward(self.field(moves).vectors)
+        if not self._constraint or self._constraint.is_feasible(vectors):
             return False
         self._constraint.update(vectors)
         return True
-
-    def _shifts_of_flow(self, moves: Array) -> Array:
-        return self._transport.forward(np.zeros_like(moves[0]), self._route.along(moves))
-
-    def _whole_shifts(self, moves: Array) -> Array:
-        """The flow's map, then the field of earlier stages. Carrying that field through every step would blur it."""
-        shifts = self._shifts_of_flow(moves)
-        return shifts if self._earlier is None else self._composition.forward(self._earlier, [-shifts])
 
 
 class ImageCarrier:

@@ -49,7 +49,7 @@ def register_one_way(
         flow = flow.on(nodes) if flow else Flow.at_rest(durations, nodes)
         matching = Matching(level, replace(criterion, landmark_weight=0), nodes)
         mismatch, carried = FixedMismatch(matching), carrier(stage, level, start, flow, route, matching.steepness)
-        flow, effort = Energy(stage, flow, [carried], mismatch, level.grid, matching.steepness).solve(iterations, log)
+        flow, effort = Energy(stage, flow, [carried], mismatch, level, matching.steepness).solve(iterations, log)
         deformation = Transform(field=carried.field(flow.moves))
         transform = deformation.then(start, pair.grid)
         before, after = mismatch.under(start, stage), mismatch.under(transform, stage)

@@ -5,12 +5,13 @@ The template lies at the mean time, and each visit is carried there, forwards or
 
 import itertools
 import math
+import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from regcli.core.arrays import Array
+from regcli.core.arrays import Array, as_float32
 from regcli.core.grid import Grid
 from regcli.core.history import StageLog
 from regcli.core.image import Image
@@ -20,6 +21,7 @@ from regcli.core.jacobian import jacobian_determinant
 from regcli.core.resample import resample
 from regcli.core.transform import Field, Transform
 from regcli.errors import InputError
+from regcli.methods.contrast import stage_criterion
 from regcli.methods.intensities import ScaledSide
 from regcli.methods.lddmm.energy import USUAL_ITERATIONS, Energy
 from regcli.methods.lddmm.flow import Flow, Route
@@ -28,18 +30,17 @@ from regcli.methods.lddmm.template import TemplateMismatch
 from regcli.methods.matching import Criterion
 from regcli.methods.pair import FOREGROUND, Pair
 from regcli.methods.schedule import schedule
-from regcli.settings.distances import LnccOptions
-from regcli.settings.lddmm import LddmmStage
+from regcli.settings.lddmm import TEMPLATE_DISTANCES, LddmmStage
 
 _MARGIN_SHARE, _LEAST_MARGIN = 0.05, 8
 _LEAST_VOLUME = 0.05
 
 
-class _Visit(Pair):
-    """A visit as the moving side, and the template space as the fixed one."""
+class _ScaledPair(Pair):
+    """Of sides that are scaled already, and keep their pyramids."""
 
-    def __init__(self, space: ScaledSide, visit: ScaledSide) -> None:
-        self.fixed, self.moving = space, visit
+    def __init__(self, fixed: ScaledSide, moving: ScaledSide) -> None:
+        self.fixed, self.moving = fixed, moving
 
 
 def register_series(
@@ -58,21 +59,20 @@ def register_series(
         raise InputError(f"The preset cannot make a template: {objection}.")
     if not np.isfinite(times).all() or min(times) == max(times):
         raise InputError("An `lddmm` template needs visits at two or more different times. Correct --times.")
-    distances = [LnccOptions(weight=each.weight) if each.name == "auto" else each for each in stage.distance]
-    log.record.chosen["distance"] = [each.name for each in distances]
-    order = np.argsort(times, kind="stable")
-    sides = [ScaledSide(visits[i]) for i in order]
-    arguments = sides, [times[i] for i in order], grid, [starts[i] for i in order]
-    fields = None
-    for fields, _ in solve_levels(stage, Criterion(distances, stage.interpolation), *arguments, log):
-        log.end_level(Transform(field=fields[0]).then(starts[order[0]], grid))
+    sides, fields = [ScaledSide(visit) for visit in visits], None
+    first, *_, last = sorted(range(len(sides)), key=lambda i: _fingerprint(sides[i]))
+    between = Transform(starts[last].affine @ np.linalg.inv(starts[first].affine))
+    criterion = stage_criterion(stage, _ScaledPair(sides[first], sides[last]), between, log)
+    for fields, _ in solve_levels(stage, criterion, sides, times, grid, starts, log):
+        log.end_level(Transform(starts[0].affine, fields[0]))
     if fields is None:
         return list(starts)
     nodes = fields[0].grid
-    to_flow = invert(Transform(field=Field(np.mean([field.vectors for field in fields], axis=0), nodes)), nodes)
+    mean = as_float32(np.mean([field.vectors for field in fields], axis=0, dtype=np.float64))
+    to_flow = invert(Transform(field=Field(mean, nodes)), nodes)
     return [
-        to_flow.then(Transform(field=fields[place]), nodes).then(start, grid)
-        for place, start in zip(np.argsort(order), starts, strict=True)
+        to_flow.then(Transform(field=field), nodes).then(start, grid)
+        for field, start in zip(fields, starts, strict=True)
     ]
 
 
@@ -85,10 +85,42 @@ def solve_levels(
     starts: Sequence[Transform],
     log: StageLog,
 ) -> Iterator[tuple[list[Field], Flow]]:
-    """After each level, which the caller ends in `log`: per visit the field that comes before its start, and the flow."""
+    """After each level, which the caller ends in `log`: each visit's field, to come before its start, and the flow.
+
+    The energy knows neither the order of the visits nor the direction of time, but rounding does, and a search
+    magnifies that to tenths of a voxel. So the images alone decide both.
+    """
+    if any(each.name not in TEMPLATE_DISTANCES for each in criterion.distances):
+        raise InputError(
+            "The images differ in contrast, so `lddmm` cannot average them into a template. "
+            "Register them without one, or set `distance: lncc` if they do share their contrast."
+        )
+    marks = [_fingerprint(visit) for visit in visits]
+    orders = {sign: sorted(range(len(visits)), key=lambda i: (sign * times[i], marks[i])) for sign in (1, -1)}
+    sign = min(orders, key=lambda sign: [marks[i] for i in orders[sign]])
+    order = orders[sign]
+    in_order = [visits[i] for i in order], [sign * times[i] for i in order], grid, [starts[i] for i in order]
+    for fields, flow in _solve_in_order(stage, criterion, *in_order, log):
+        yield [fields[place] for place in np.argsort(order)], flow if sign > 0 else flow.reversed()
+
+
+def _fingerprint(visit: ScaledSide) -> tuple[float, ...]:
+    data = visit.at(visit.grid.finest_spacing).channels[0]
+    return float(data.sum(dtype=np.float64)), zlib.crc32(data.data), *visit.grid.matrix.ravel().tolist()
+
+
+def _solve_in_order(
+    stage: LddmmStage,
+    criterion: Criterion,
+    visits: Sequence[ScaledSide],
+    times: Sequence[float],
+    grid: Grid,
+    starts: Sequence[Transform],
+    log: StageLog,
+) -> Iterator[tuple[list[Field], Flow]]:
     durations, routes = timeline(times, stage.time_steps)
     space = _template_space(visits, grid, starts)
-    pairs = [_Visit(space, visit) for visit in visits]
+    pairs = [_ScaledPair(space, visit) for visit in visits]
     flow, transforms = None, list(starts)
     for shrink, iterations in min((schedule(stage, pair, USUAL_ITERATIONS) for pair in pairs), key=len):
         levels = [pair.level(shrink, at, stage.pyramid, crop=False) for pair, at in zip(pairs, transforms, strict=True)]
@@ -102,7 +134,7 @@ def solve_levels(
             carrier(stage, level, start, flow, route, mismatch.steepness)
             for level, start, route in zip(levels, starts, routes, strict=True)
         ]
-        flow, effort = Energy(stage, flow, carriers, mismatch, voxels, mismatch.steepness).solve(iterations, log)
+        flow, effort = Energy(stage, flow, carriers, mismatch, levels[0], mismatch.steepness).solve(iterations, log)
         record.chosen["velocity_energy"] = effort
         fields = [each.field(flow.moves) for each in carriers]
         transforms = [Transform(field=field).then(start, grid) for field, start in zip(fields, starts, strict=True)]
@@ -130,9 +162,9 @@ def _template_space(visits: Sequence[ScaledSide], grid: Grid, starts: Sequence[T
         layer = visit.at(grid.finest_spacing)
         for peak, channel in zip(brightest, layer.channels, strict=True):
             np.maximum(peak, np.abs(resample(Image(channel, layer.grid), grid, start, fill=0).data), out=peak)
-    occupied, box = (brightest > FOREGROUND).any(axis=0), []
+    occupied, box = brightest > FOREGROUND, []
     for axis, n in enumerate(grid.shape):
-        found = np.flatnonzero(occupied.any(axis=tuple({0, 1, 2} - {axis})))
+        found = np.flatnonzero(occupied.any(axis=tuple({0, 1, 2, 3} - {axis + 1})))
         first, last = (found[0], found[-1]) if len(found) else (0, n - 1)
         margin = max(round(_MARGIN_SHARE * (last - first)), _LEAST_MARGIN)
         box.append(slice(max(first - margin, 0), min(last + margin + 1, n)))

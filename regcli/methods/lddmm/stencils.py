@@ -14,8 +14,8 @@ _SIXTH, _CURVED, _SLOPED = map(np.float32, (1 / 6, 13 / 12, 1 / 4))
 _IDEAL = tuple(map(np.float32, (0.1, 0.6, 0.3)))
 _EPSILON = np.float32(1e-6)  # states are intensities of about 0 to 1, or lengths in cells
 
-Five = tuple[float, float, float, float, float]
-Three = tuple[float, float, float]
+Five = tuple[np.float32, np.float32, np.float32, np.float32, np.float32]
+Three = tuple[np.float32, np.float32, np.float32]
 
 
 @helper
@@ -50,7 +50,7 @@ def _weights(curvatures: Three, slopes: Three) -> tuple[Three, Three]:
 
 
 @helper
-def _weno(stencil: Five) -> float:
+def _weno(stencil: Five) -> np.float32:
     estimates, curvatures, slopes = _candidates(stencil)
     weights, _ = _weights(curvatures, slopes)
     return weights[0] * estimates[0] + weights[1] * estimates[1] + weights[2] * estimates[2]

@@ -8,34 +8,32 @@ from regcli.core.history import StageLog
 from regcli.core.image import Image
 from regcli.core.inversion import invert
 from regcli.core.jacobian import jacobian_determinant
+from regcli.core.midway import reconcile
 from regcli.core.resample import resample
 from regcli.core.transform import Transform
-from regcli.errors import InputError
 from regcli.methods.lddmm.flow import Flow
 from regcli.methods.lddmm.series import solve_levels
 from regcli.methods.matching import Criterion
 from regcli.methods.pair import Pair
-from regcli.settings.lddmm import TEMPLATE_DISTANCES, LddmmStage
+from regcli.settings.lddmm import LddmmStage
+
+_NEARLY_HALF_A_TURN = np.radians(175)
 
 
 def register_unbiased(
     stage: LddmmStage, pair: Pair, criterion: Criterion, start: Transform, log: StageLog
 ) -> tuple[Transform, Flow] | None:
     """The flow's map, which comes before `start`, and the flow in fixed space; None if every level is skipped."""
-    if any(each.name not in TEMPLATE_DISTANCES for each in criterion.distances):
-        raise InputError(
-            "The images differ in contrast, so `unbiased: true` cannot average them into a template. "
-            "Set it to false, or name a `distance` if they do share their contrast."
-        )
-    to_moving = _half_of(start.affine)
-    if to_moving is None:
+    if np.abs(np.angle(np.linalg.eigvals(start.affine))).max() < _NEARLY_HALF_A_TURN:
+        to_moving = reconcile(Transform(start.affine), Transform(), pair.fixed.grid, pair.moving.grid)[0].affine
+    else:
         to_moving = start.affine
         log.record.warnings.append("A half turn or a mirror has no halfway, so the template lies in fixed space.")
     to_fixed = np.linalg.solve(start.affine, to_moving)
     grid = _grid_between([(pair.fixed.grid, to_fixed), (pair.moving.grid, to_moving)])
     starts = Transform(to_fixed).then(start, grid), Transform(to_fixed)
-    found = None
-    for fields, flow in solve_levels(stage, criterion, (pair.moving, pair.fixed), (0, 1), grid, starts, log):
+    found, sides = None, (pair.moving, pair.fixed)
+    for fields, flow in solve_levels(_for_each_half(stage), criterion, sides, (0, 1), grid, starts, log):
         nodes = flow.nodes
         voxels = pair.grid.nodes(np.maximum(np.round(nodes.spacing.min() / 2 / pair.grid.spacing), 1))
         deformation = invert(Transform(to_fixed, fields[1]), voxels).then(Transform(to_fixed, fields[0]), voxels)
@@ -58,15 +56,10 @@ def template_image(pair: Pair, transform: Transform) -> Image:
     return Image(np.where(np.isfinite(mean), mean, alone).astype(np.float32), pair.grid)
 
 
-def _half_of(affine: Array) -> Array | None:
-    """The principal square root, by the Denman-Beavers iteration; None if there is none."""
-    values = np.linalg.eigvals(affine)
-    if np.abs(np.angle(values)).max() > np.radians(175):
-        return None
-    root, inverse = affine, np.eye(4)
-    for _ in range(30):
-        root, inverse = (root + np.linalg.inv(inverse)) / 2, (inverse + np.linalg.inv(root)) / 2
-    return root
+def _for_each_half(stage: LddmmStage) -> LddmmStage:
+    """With bounds on the Jacobian under which the whole map, and its inverse, keep the stage's."""
+    lowest = max(stage.jacobian_min or 0, 1 / (stage.jacobian_max or np.inf)) ** 0.5
+    return stage.model_copy(update={"jacobian_min": lowest, "jacobian_max": 1 / lowest}) if lowest else stage
 
 
 def _grid_between(sides: list[tuple[Grid, Array]]) -> Grid:

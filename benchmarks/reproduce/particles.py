@@ -79,19 +79,23 @@ def paper_tables(case: Case, out: Path, targets: Targets) -> None:
     print_table("Particles, Table 2", ["Particles", "Time steps", *columns], rows)
 
 
+def hamiltonian_errors(integrator: str, duration: int) -> list[float]:
+    """|ΔH|/H after each unit of time, in steps of 0.2, for four particles in a lane with the faster ones behind."""
+    summation, state, errors = DirectSum(Green(2)), np.zeros((8, 3)), []
+    state[:4, 2], state[4:, 2], state[4:, 1] = (1.5, 1.1, 0.7, 0.3), (0, 3, 6, 9), (0.1, -0.1, 0.1, -0.1)
+    first = hamiltonian(summation, state[4:], state[:4])
+    for _ in range(duration):
+        state = Shot(summation, 4, state, integrator, steps=5).end
+        errors.append(abs(hamiltonian(summation, state[4:], state[:4]) / first - 1))
+    return errors
+
+
 def long_run(targets: Targets) -> None:
-    """Two particles that orbit each other, so that they never stop interacting, in 2000 steps of 0.05."""
-    summation, rows = DirectSum(Green(2)), {}
-    first = np.array([[0, 1, -0.5], [0, -1, 0.5], [0, 0, -0.5], [0, 0, 0.5]])
-    energy = hamiltonian(summation, first[2:], first[:2])
-    for name in _INTEGRATORS:
-        state, errors = first, []
-        for _ in range(200):
-            state = Shot(summation, 2, state, name, steps=10, duration=0.5).end
-            errors.append(abs(hamiltonian(summation, state[2:], state[:2]) / energy - 1))
-        rows[name] = [float(max(errors[:end])) for end in (2, 20, 200)]
-    print_table("Largest |ΔH|/H", ["Integrator", "t ≤ 1", "t ≤ 10", "t ≤ 100"], [[k, *v] for k, v in rows.items()])
-    targets.require(rows["midpoint"][-1] < 1e-3 and rows["euler"][-1] > 0.05, "midpoint conserves H where euler drifts")
+    errors = {name: hamiltonian_errors(name, 100) for name in _INTEGRATORS}
+    rows = [[name, each[0], each[4], each[9], each[-1], max(each)] for name, each in errors.items()]
+    print_table("Particles, |ΔH|/H", ["Integrator", "t = 1", "t = 5", "t = 10", "t = 100", "Largest"], rows)
+    conserved = max(errors["midpoint"]) < 1e-3 and errors["euler"][-1] > 0.05
+    targets.require(conserved, "midpoint conserves the Hamiltonian where euler drifts")
 
 
 def real_hands(inputs: Path, out: Path) -> list[dict[str, Image | Result]]:

@@ -2,13 +2,23 @@
 
 import numpy as np
 
-from benchmarks.reproduce.harness import Case, Targets, arguments, load, print_table, register, save, save_pictures
+from benchmarks.reproduce.harness import (
+    Case,
+    Result,
+    Targets,
+    arguments,
+    load,
+    print_table,
+    register,
+    save,
+    save_pictures,
+)
 from regcli.core.filters import gaussian
 from regcli.core.grid import Grid
 from regcli.core.image import Image
 
 _SIZE, _OVERSAMPLING = 64, 8
-_SSD = {"method": "poisson", "distance": "ssd"}
+_SSD: dict[str, object] = {"method": "poisson", "distance": "ssd"}
 _VARIANTS = {
     "defaults": _SSD,
     "one level": _SSD | {"levels": [1], "iterations": 2639, "node_voxels": 1},
@@ -37,7 +47,7 @@ def main() -> None:
     before = np.square(moving.data - fixed.data).sum()
     register(case, out / "warm-up", [_SSD])  # so that no timing holds a compilation
     rows: list[list[object]] = [["the paper, on its own pair", "99.13", 2639, 17.8, None]]
-    pictures = []
+    pictures: list[dict[str, Image | Result]] = []
     for number, (name, stage) in enumerate(_VARIANTS.items()):
         result = register(case, out / f"variant{number}", [stage])
         record, folded = result.record["stages"][-1], result.record["quality"]["folded_cells"]

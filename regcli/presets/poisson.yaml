@@ -1,7 +1,7 @@
 description: Affine, then small invertible steps steered through a Poisson equation.
 stages:
   - method: affine
-    iterations: [60, 40, 12, 0]  # the last is full resolution, which the next stage takes care of
+    iterations: [60, 30, 10, 0]  # the last is full resolution, which the next stage takes care of
   - method: poisson
     smoothing_voxels: 3  # how far a force spreads: more is smoother, and null is the plain gradient
     step: 0.5            # voxels; times 1.1 after a success, times 0.9 after a failure

@@ -41,6 +41,6 @@ class ParticlesStage(ImageStage):
         "auto", description="Sum over all pairs, or go through a mesh. `auto` sums directly for few particles."
     )
     energy_weight: NotNegative = Field(
-        0.5, description="The cost of the geodesic's kinetic energy beside the distance. More gives a smoother map."
+        1.0, description="The cost of the geodesic's kinetic energy beside the distance. More gives a smoother map."
     )
     optimizer: Optimizer = Field("lbfgs", description="What minimizes each level.")

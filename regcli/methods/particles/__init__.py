@@ -19,7 +19,7 @@ from regcli.methods.schedule import schedule
 from regcli.settings.particles import ParticlesStage
 
 _USUAL_ITERATIONS = (6, 10, 12, 5)
-_USUAL_ITERATIONS_2D = (15, 20, 30, 40)
+_SMALL_VOXELS, _ITERATIONS_IF_SMALL = 300_000, (15, 20, 30, 40)
 _TESTS_PER_SHOT = 100_000
 
 
@@ -37,8 +37,8 @@ def _register(stage: ParticlesStage, pair: Pair, start: Transform, log: StageLog
     swarm, voxel = Swarm(stage, pair.grid, plan.length_scale, plan.on_mesh), pair.grid.finest_spacing
     if plan.first is not None:
         swarm.add(plan.first)
-    transform = start
-    levels = schedule(stage, pair, _USUAL_ITERATIONS if pair.grid.ndim == 3 else _USUAL_ITERATIONS_2D)
+    transform, is_small = start, pair.grid.ndim == 2 or pair.grid.size <= _SMALL_VOXELS
+    levels = schedule(stage, pair, _ITERATIONS_IF_SMALL if is_small else _USUAL_ITERATIONS)
     for number, (shrink, iterations) in enumerate(levels, 1):
         level, is_finest = pair.level(shrink, transform, stage.pyramid), number == len(levels)
         rounds = stage.rounds if is_finest else 0
@@ -55,7 +55,7 @@ def _register(stage: ParticlesStage, pair: Pair, start: Transform, log: StageLog
             is_last = is_finest and later_round == rounds
             swarm.momenta = MomentumObjective(stage, swarm, matching, start).solve(iterations, log, is_last)
             record.chosen["particles"].append(len(swarm))
-        nodes = plan.test_nodes(pair.grid, voxel) if is_finest else matching.nodes
+        nodes = _extended(matching.nodes, pair.grid) if is_finest else matching.nodes
         del matching, level
         transform = preceded_by(_flow(swarm, nodes), start, pair.grid)
         log.end_level(transform)
@@ -76,6 +76,13 @@ def _add_by_discrepancy(swarm: Swarm, matching: Matching, plan: Plan, count: int
     swarm.add(most_discrepant(matching, swarm.world_positions, count, min(plan.gap, plan.length_scale) / 2))
     if not len(swarm):  # the images are equal
         swarm.add(matching.level.grid.centre[None])
+
+
+def _extended(nodes: Grid, grid: Grid) -> Grid:
+    """The same lattice, over all of `grid`. Other test particles would give a map that was not the one optimized."""
+    corners = np.round(nodes.to_index(grid.corners()), 6)
+    first, last = np.floor(corners.min(axis=0)), np.ceil(corners.max(axis=0))
+    return nodes.subgrid((last - first + 1).astype(int), 1, first)
 
 
 def _flow(swarm: Swarm, nodes: Grid) -> Field:

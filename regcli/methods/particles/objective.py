@@ -21,7 +21,7 @@ from regcli.topology.lagrangian import AugmentedLagrangian
 
 _TOLERANCE = 2e-3
 _STIFFNESS = 30.0
-_MULTIPLIER_UPDATES, _ITERATIONS_PER_UPDATE = 3, 5
+_MULTIPLIER_UPDATES, _ITERATIONS_PER_UPDATE = 2, 4
 _MOST_WHITENED = 300  # more particles lie a length scale apart, and gain nothing
 
 
@@ -34,7 +34,7 @@ class MomentumObjective:
         self._tests, self._start = swarm.from_world(nodes.points()), Composition(start.field, nodes)
         self._whitening = swarm.whitening() if len(swarm) <= _MOST_WHITENED else None
         # H times the share of the image that one particle moves is about a mean squared strain.
-        share = np.prod(np.minimum(swarm.length_scale / (grid.shape * grid.spacing), 1)[list(grid.axes)])
+        share = np.prod(np.minimum(swarm.length_scale / (grid.spacing * grid.shape), 1)[list(grid.axes)])
         self._alpha = stage.energy_weight * matching.steepness * float(share)
         rule = topology_rule(stage)
         self._constraint = rule and AugmentedLagrangian(

@@ -39,7 +39,7 @@ class Subject:
     def lattice(self, count: int) -> Grid:
         """The box, cut into at most `count` cells that are as near to cubes as can be."""
         box, shape = self.box, np.ones(3, int)
-        extents = box.shape * box.spacing
+        extents = box.spacing * box.shape
         while True:
             fitting = [axis for axis in self.grid.axes if shape.prod() // shape[axis] * (shape[axis] + 1) <= count]
             widest = max(fitting, key=lambda axis: extents[axis] / shape[axis], default=None)
@@ -53,7 +53,7 @@ class Subject:
 
     def count_for(self, gap: float) -> int:
         box = self.box
-        return int(np.prod(np.maximum(np.round(box.shape * box.spacing / gap), 1)[list(self.grid.axes)]))
+        return int(np.prod(np.maximum(np.round(box.spacing * box.shape / gap), 1)[list(self.grid.axes)]))
 
     def near(self, points: Array, distance: float) -> Array:
         """Those of the points that have some of the subject within about `distance`."""

@@ -13,7 +13,7 @@ from regcli.settings.particles import MOST_PARTICLES, ParticlesStage
 
 _USUAL_ON_GRID = {2: 1600, 3: 8000}
 _USUAL_ELSEWHERE = {2: 32, 3: 250}
-_LEAST_GAP_VOXELS = 3
+_LEAST_GAP_VOXELS = 5
 _SPARSE_REACH = 1.5  # in gaps; half the width for a grid of 3 × 3
 _USUAL_TEST_SPACING, _MOST_TESTS = 4, 150_000
 _MOST_PAIRS, _FEW_PARTICLES = 200_000, 32

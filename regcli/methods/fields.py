@@ -12,7 +12,9 @@ def topology_rule(stage: Stage) -> Rule | None:
     """What the stage promises for the whole transform; None for `topology: none`."""
     if stage.topology == "none":
         return None
-    return Rule(stage.topology == "concave", stage.jacobian_min or 0.0, stage.jacobian_max or np.inf)
+    # The Jacobian is negative at a concave corner, so a lower bound on it rules those out.
+    concave = stage.topology == "concave" and not stage.jacobian_min
+    return Rule(concave, stage.jacobian_min or 0.0, stage.jacobian_max or np.inf)
 
 
 def add_fields(earlier: Field | None, later: Field, grid: Grid) -> Field:

@@ -51,8 +51,7 @@ class LinearObjective:
         moved = Transform(self._unframe, start.field).map_points(nodes.points().reshape(-1, 3))
         self._points = np.vstack([moved.T, np.ones(len(moved))])
         self._to_moving = (level.moving.grid.world_to_index @ start.affine @ self._frame)[:3]
-        planar = len(level.moving.grid.axes) < 3 and len(grid.axes) < 3
-        self._generators = level.voxel * _generators(method, grid.axes if planar else (0, 1, 2), spreads)
+        self._generators = level.voxel * _generators(method, level.movable_axes, spreads)
         self.origin = np.zeros(len(self._generators), np.float32)
 
     def evaluate(self, x: Array) -> tuple[float, Array]:

@@ -24,11 +24,12 @@ _NO_OFFSET = np.zeros((4, 4))
 
 @dataclass(frozen=True)
 class Criterion:
-    """What a stage compares; `auto` has been resolved."""
+    """What a stage compares; `auto` has been resolved. `stiffness` multiplies an automatic α."""
 
     distances: Sequence[DistanceOptions]
     interpolation: str = "linear"
     landmark_weight: float = 0.0
+    stiffness: float = 1.0
 
 
 class Comparison:
@@ -64,6 +65,8 @@ class Matching:
     def __init__(self, level: Level, criterion: Criterion, nodes: Grid) -> None:
         self.level, self.nodes, self._options = level, nodes, criterion.distances
         self.comparisons = [Comparison(level, channel, self._options) for channel in range(len(level.warped))]
+        self.stiffness = criterion.stiffness
+        self._moves = nodes.direction * np.isin(range(3), level.movable_axes)
         self._landmarks = None
         if criterion.landmark_weight:
             self._landmarks = LandmarkTerm(level, nodes, criterion.landmark_weight * self.steepness)
@@ -92,7 +95,7 @@ class Matching:
     def evaluate(self, affine: Array, vectors: Array) -> tuple[float, Array]:
         """D and ∂D/∂v for the map A(x + v(x)), where `vectors` are those of a `Field` on the nodes."""
         to_moving, shape = self.level.moving.grid.world_to_index @ affine, self.nodes.shape
-        of_vector = to_moving[:3, :3] @ self.nodes.direction
+        of_vector = to_moving[:3, :3] @ self._moves
         value, force = self.at_positions(affine_map(to_moving @ self.nodes.matrix, shape, of_vector, vectors))
         return value, affine_map(_NO_OFFSET, shape, of_vector.T, force, out=force)
 
@@ -111,7 +114,7 @@ class Matching:
     def hessian(self, affine: Array) -> Product:
         """The Gauss-Newton Hessian of `evaluate`, where D was last evaluated."""
         of_positions, shape = self.hessian_at_positions(), self.nodes.shape
-        of_vector = (self.level.moving.grid.world_to_index @ affine)[:3, :3] @ self.nodes.direction
+        of_vector = (self.level.moving.grid.world_to_index @ affine)[:3, :3] @ self._moves
         return lambda change: affine_map(
             _NO_OFFSET, shape, of_vector.T, of_positions(affine_map(_NO_OFFSET, shape, of_vector, change))
         )

@@ -6,7 +6,9 @@ from regcli.core.arrays import Array
 from regcli.core.cosine import cosine_transform
 from regcli.core.grid import Grid
 from regcli.core.history import StageLog
+from regcli.core.separable import SeparableMap
 from regcli.core.transform import Field, Transform
+from regcli.core.vectors import add_scaled
 from regcli.methods.contrast import stage_criterion
 from regcli.methods.fields import add_fields
 from regcli.methods.matching import Matching
@@ -17,7 +19,7 @@ from regcli.settings.stages import NonparametricStage
 
 _USUAL_ITERATIONS = (60, 50, 40, 20)
 _FEW_NODES = 40_000
-_WELL_CONDITIONED = 50
+_MILD_RISE = 3  # from half the top frequency to the top, first derivatives rise 2-fold and second ones 4-fold
 
 
 class CosineBasis:
@@ -34,23 +36,34 @@ class CosineBasis:
         return (cosine_transform(gradient) * self._gains).reshape(-1)
 
 
-class NodalBasis:
-    """The vectors themselves."""
+class TwoLevelBasis:
+    """The vectors themselves, plus amplified slow waves from a grid half as fine.
 
-    def __init__(self, nodes: Grid) -> None:
-        self._shape, self.size = (3, *nodes.shape), 3 * nodes.size
+    For a first-order regularizer this preconditions nearly as well as `CosineBasis`, at a fifth of the cost.
+    """
+
+    def __init__(self, nodes: Grid, hessian: Array) -> None:
+        coarse = nodes.resized([(n + 1) // 2 for n in nodes.shape])
+        self._prolong = SeparableMap.linear(nodes.positions_in(coarse) or [], coarse.shape)
+        slow = hessian[tuple(map(slice, coarse.shape))]
+        self._gains = np.sqrt((slow.max() / slow - 1) * coarse.size / nodes.size).astype(np.float32)
+        self._shape, self._split = (3, *nodes.shape), 3 * nodes.size
+        self.size = 3 * (nodes.size + coarse.size)
 
     def synthesize(self, x: Array) -> Array:
-        return x.reshape(self._shape)
+        waves = cosine_transform(x[self._split :].reshape(3, *self._gains.shape) * self._gains, inverse=True)
+        vectors = self._prolong(waves)
+        return add_scaled(vectors, 1, x[: self._split], out=vectors)
 
     def analyze(self, gradient: Array) -> Array:
-        return gradient.reshape(-1)
+        waves = cosine_transform(self._prolong.adjoint(gradient)) * self._gains
+        return np.concatenate([gradient.reshape(-1), waves.reshape(-1)])
 
 
 def free_basis(nodes: Grid, hessian: Array) -> Basis:
-    """The cosine transforms cost as much as the distance, so they are spared where they would change little."""
-    spare = nodes.size > _FEW_NODES and hessian.max() < _WELL_CONDITIONED * hessian.min()
-    return NodalBasis(nodes) if spare else CosineBasis(nodes, hessian)
+    """On many nodes the full cosine transforms would cost more than the distance."""
+    mild = hessian.max() < _MILD_RISE * hessian[tuple(n // 2 for n in nodes.shape)]
+    return TwoLevelBasis(nodes, hessian) if nodes.size > _FEW_NODES and mild else CosineBasis(nodes, hessian)
 
 
 def run(stage: NonparametricStage, pair: Pair, start: Transform, log: StageLog) -> Transform:
@@ -59,9 +72,12 @@ def run(stage: NonparametricStage, pair: Pair, start: Transform, log: StageLog) 
     for shrink, iterations in schedule(stage, pair, _USUAL_ITERATIONS):
         level = pair.level(shrink, transform, stage.pyramid)
         log.start_level(shrink, level.grid, iterations)
-        nodes = level.nodes(stage.node_voxels)
+        # A concave cell that is several voxels wide holds twisted voxel cells.
+        concave = stage.topology == "concave"
+        nodes = level.nodes(1 if concave and shrink == 1 else stage.node_voxels)
+        rules = stage.model_copy(update={"topology": "convex"}) if concave and shrink > 1 else stage
         change = change.on(nodes) if change else Field.zero(nodes)
-        objective = FieldObjective(stage, Matching(level, criterion, nodes), start, change, free_basis)
+        objective = FieldObjective(rules, Matching(level, criterion, nodes), start, change, free_basis)
         change = Field(objective.change(objective.solve(iterations, log)), nodes)
         del objective, level
         transform = Transform(start.affine, add_fields(start.field, change, pair.grid))

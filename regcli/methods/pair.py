@@ -18,6 +18,7 @@ _CROP_MARGIN = 2
 _SPAN_MARGIN = 4
 _SMALLEST_SPARSE_LEVEL = 400_000
 _SURVEY_VOXELS = 60_000
+_FEWEST_SLICES = 4
 _SAME_UNITS = 0.35
 
 
@@ -44,6 +45,10 @@ class Level:
     @property
     def voxel(self) -> float:
         return self.grid.finest_spacing
+
+    @property
+    def movable_axes(self) -> list[int]:
+        return movable_axes(self.grid, self.moving.grid)
 
     def busy_spans(self) -> Array | None:
         """Per row, the columns near something to compare. None on small levels, where things may move far."""
@@ -123,6 +128,13 @@ class Pair:
         first = np.maximum(np.floor(ends[0] + 1e-3) - margin, 0).astype(int)
         last = np.minimum(np.ceil(ends[1] - 1e-3) + margin + 1, grid.shape).astype(int)
         return tuple(map(slice, first.tolist(), last.tolist()))
+
+
+def movable_axes(fixed: Grid, moving: Grid) -> list[int]:
+    """The fixed axes along which things may move: two slabs of a few slices cannot tell motion across themselves."""
+    across = int(np.argmin(fixed.shape))
+    both_thin = max(fixed.shape[across], min(moving.shape)) < _FEWEST_SLICES
+    return [axis for axis in range(3) if axis != across or not both_thin]
 
 
 def _overlap(indices: Array, moving: Grid, voxel: float) -> Array:

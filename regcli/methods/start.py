@@ -15,7 +15,7 @@ from regcli.core.transform import Transform
 from regcli.methods.intensities import Layer
 from regcli.methods.linear import LinearObjective
 from regcli.methods.matching import Comparison, Criterion
-from regcli.methods.pair import Level, Pair
+from regcli.methods.pair import Level, Pair, movable_axes
 from regcli.methods.schedule import usable_shrinks
 from regcli.optimizers.lbfgs import minimize
 from regcli.optimizers.objective import Stopping
@@ -59,7 +59,7 @@ class _Search:
         self._shrink = min(pair.shrink_within(_RANKING_VOXELS), 2 * usable_shrinks(pair)[0])
         spacing = self._shrink * pair.grid.finest_spacing
         self._layers = pair.fixed.at(spacing), pair.moving.at(spacing)
-        self._planar = all(len(side.grid.axes) < 3 for side in (pair.fixed, pair.moving))
+        self._axes = movable_axes(pair.grid, pair.moving.grid)
 
     def best(self, how: str, may_turn: bool) -> tuple[str, Array]:
         if how == "headers":
@@ -89,7 +89,7 @@ class _Search:
         """The centres matched, and where the fixed image is much the shorter, other places along that axis."""
         centred, (fixed, moving) = self._centred(np.eye(3)), (layer.grid for layer in self._layers)
         yield centred
-        for axis in fixed.axes if self._planar else range(3):
+        for axis in self._axes:
             along = fixed.direction[:, axis]
             length, room = fixed.shape[axis] * fixed.spacing[axis], np.ptp(moving.corners() @ along)
             if length < 0.6 * room:
@@ -97,9 +97,9 @@ class _Search:
                     yield affine_matrix(np.eye(3), offset * along) @ centred
 
     def _turned(self) -> Iterator[Array]:
-        if self._planar:
-            normal = np.cross(*self._pair.grid.direction[:, list(self._pair.grid.axes[-2:] or (1, 2))].T[[0, -1]])
-            turns = [degrees * normal for degrees in range(-165, 181, 15) if degrees and normal.any()]
+        if len(self._axes) == 2:
+            normal = np.cross(*self._pair.grid.direction.T[self._axes])
+            turns = [degrees * normal for degrees in range(-165, 181, 15) if degrees]
         else:
             directions = [np.array(each) for each in itertools.product((-1, 0, 1), repeat=3) if any(each)]
             turns = [40 * each / np.linalg.norm(each) for each in directions]

@@ -23,9 +23,9 @@ from regcli.regularizers import build_regularizer
 from regcli.settings.stages import VariationalStage
 from regcli.topology.lagrangian import AugmentedLagrangian
 
-# Both are multiples of the distance's steepness. A soft penalty with a wide margin converges fastest.
-_PRECONDITIONER_FLOOR = 0.1
-_PENALTY, _MARGIN = 20.0, 0.3
+# The floor and the penalty are multiples of the distance's steepness. A soft penalty with a wide margin converges fastest.
+_PRECONDITIONER_FLOOR = 0.03
+_PENALTY, _MARGIN = 12.0, 0.3
 _TOLERANCE = 2e-3
 _ROUNDS, _ITERATIONS_PER_ROUND = 8, 8
 _SHARE_LEFT_TO_REPAIR = 0.004
@@ -61,7 +61,8 @@ class FieldObjective:
         self._base = None if start.field is None else start.field.on(nodes).vectors
         self._regularizer = build_regularizer(stage.regularizer, nodes, voxel)
         steepness, alpha = matching.steepness, stage.regularizer.alpha
-        usual = self._regularizer.usual_alpha * steepness * for_level(stage.stiffness, matching.level.shrink)
+        stiffness = matching.stiffness * for_level(stage.stiffness, matching.level.shrink)
+        usual = self._regularizer.usual_alpha * steepness * stiffness
         self.alpha = usual if alpha == "auto" else alpha
         symbol = self._regularizer.symbol(laplacian_eigenvalues(nodes.shape, nodes.spacing))
         self.basis = make_basis(nodes, self.alpha * symbol + _PRECONDITIONER_FLOOR * steepness / voxel**2)

@@ -7,6 +7,7 @@ from regcli.core.grid import Grid
 from regcli.core.history import StageRecord
 from regcli.core.transform import Transform
 from regcli.errors import RegError
+from regcli.methods.projection import project
 from regcli.topology.cells import CellCounts, Cells, count_cells
 from regcli.topology.repair import repair
 from regcli.topology.rule import Rule
@@ -17,7 +18,10 @@ def mend(transform: Transform, rule: Rule | None, record: StageRecord) -> Transf
     volume = np.linalg.det(transform.affine)
     if rule is None or transform.field is None or not rule.lowest < volume < rule.highest:
         return transform
-    mended = repair(transform.field, rule.after(transform.affine))
+    field, local = transform.field, rule.after(transform.affine)
+    if rule != Rule():  # smoothing suits plain folds, but would flatten a field that only grazes a bound
+        field = project(field, local)
+    mended = repair(field, local)
     if mended.cells:
         record.chosen["mended_cells"] = record.chosen.get("mended_cells", 0) + mended.cells
     if mended.kept < 1:

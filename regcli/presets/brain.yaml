@@ -4,7 +4,7 @@ stages:
     iterations: [60, 30, 10, 0]
   - method: nonparametric
     distance:
-      - {name: lncc, radius: 4}
-      - {name: ncc, weight: 3}  # tells grey from white matter where no edge is near
+      - {name: lncc, radius: 3, epsilon: 0.001}
+      - {name: ncc, weight: 5}  # tells grey from white matter where no edge is near
     stiffness: [2, 1, 0.5, 0.25]
-    iterations: [60, 40, 25, 15]
+    iterations: [60, 40, 25, 18]

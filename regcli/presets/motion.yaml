@@ -2,7 +2,7 @@ description: One person, breathing or beating, in one sitting; organs may slide.
 # There is no linear stage: the body lies still, and one would drag it along with the organs.
 stages:
   - method: nonparametric
-    distance: {name: lncc, radius: 1}
+    distance: lncc
     regularizer: tv
     stiffness: 2
     iterations: [60, 50, 30, 10]

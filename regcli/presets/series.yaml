@@ -2,6 +2,10 @@ description: Frames of one scan whose contrast changes, as with an injected agen
 stages:
   - method: rigid
     distance: mi
+    iterations: [60, 30, 10, 0]
   - method: nonparametric
-    distance: ngf  # aligns edges, whichever side of them is brighter
+    distance: [mind, ngf]  # both follow structure, whichever side of an edge is brighter
     regularizer: curvature
+    stiffness: [2, 3, 5]
+    node_voxels: 4
+    iterations: [0, 40, 30, 10]  # shrunk further, organs merge with whatever is as bright in that frame

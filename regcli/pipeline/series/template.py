@@ -32,7 +32,7 @@ _ROUNDS = 2  # the first one's mean is blurred, unless it has only one visit in 
 class Template:
     """`placements` are in the order of the visits as they were given."""
 
-    image: Image
+    grid: Grid
     placements: list[Placement]
     notes: list[str]
 
@@ -41,7 +41,7 @@ def build_template(
     visits: Sequence[Side], times: Sequence[float] | None, preset: Preset, progress: Progress
 ) -> Template:
     """Only `lddmm` uses `times`. The order of the visits changes not even the rounding."""
-    order = sorted(range(len(visits)), key=lambda visit: _fingerprint(visits[visit].image))
+    order = _own_order(visits)
     visits, times = [visits[visit] for visit in order], times and [times[visit] for visit in order]
     if times is None and len(visits) == 2:
         times = [0.0, 1.0]  # any two times give the same flow
@@ -59,12 +59,21 @@ def build_template(
         poses = placements
         for number in range(rounds):
             placements = _shaped(visits, poses, placements, grid, rest, f"Deforming {number + 1}/{rounds}", progress)
-    image = MeanImage(visits, [each.transform for each in placements], grid).of_all()
-    return Template(image, [placements[place] for place in np.argsort(order)], notes)
+    return Template(grid, [placements[place] for place in np.argsort(order)], notes)
 
 
-def _fingerprint(image: Image) -> bytes:
-    return hashlib.sha256(np.ascontiguousarray(image.data).data).digest() + image.grid.matrix.tobytes()
+def template_image(visits: Sequence[Side], placements: Sequence[Placement], grid: Grid) -> Image:
+    order = _own_order(visits)
+    return MeanImage([visits[n] for n in order], [placements[n].transform for n in order], grid).of_all()
+
+
+def _own_order(visits: Sequence[Side]) -> list[int]:
+    """One that the images alone decide."""
+    keys = [
+        hashlib.sha256(np.ascontiguousarray(visit.image.data).data).digest() + visit.image.grid.matrix.tobytes()
+        for visit in visits
+    ]
+    return sorted(range(len(keys)), key=keys.__getitem__)
 
 
 def _flow_stage(rest: Preset | None, times: Sequence[float] | None) -> tuple[LddmmStage | None, list[str]]:

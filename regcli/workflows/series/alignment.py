@@ -7,8 +7,9 @@ from threadpoolctl import threadpool_limits
 from regcli.core.grid import Grid
 from regcli.core.inputs import Side
 from regcli.pipeline.series.chain import register_to_frame
+from regcli.pipeline.series.slabs import slice_of, stacked, thin_axis
 from regcli.pipeline.series.steps import Placement, Progress, unmoved
-from regcli.pipeline.series.template import build_template
+from regcli.pipeline.series.template import build_template, template_image
 from regcli.workflows.series.frames import Frames
 from regcli.workflows.series.job import SeriesJob
 
@@ -28,15 +29,26 @@ def align(job: SeriesJob, series: Frames, progress: Progress) -> Alignment:
     is_one_scan = len(job.inputs) == 1
     if is_one_scan and preset.start == "auto":  # a search could only mistake changed contrast for a turn
         preset = preset.model_copy(update={"start": "headers"})
+    times = [series.times.values[frame] for frame in used] if job.times or is_one_scan else None
+
+    def place(frames: list[Side]) -> tuple[Grid, list[Placement]]:
+        if job.reference != "template":
+            reference = used.index(job.reference)
+            return frames[reference].image.grid, register_to_frame(frames, reference, preset, progress)
+        template = build_template(frames, times, preset, progress)
+        series.notes += template.notes
+        return template.grid, template.placements
+
     with threadpool_limits(1):
-        if job.reference == "template":
-            times = [series.times.values[frame] for frame in used] if job.times or is_one_scan else None
-            template = build_template(sides, times, preset, progress)
-            series.notes += template.notes
-            found, file_grid = template.placements, template.image.grid
-            reference = Side((template.image,))
+        if (axis := thin_axis(sides)) is None:
+            grid, found = place(sides)
         else:
-            found = register_to_frame(sides, used.index(job.reference), preset, progress)
-            reference, file_grid = series.frames[job.reference].side, series.frames[job.reference].file_grid
+            grid = sides[0].image.grid
+            series.notes.append(f"There are only {grid.shape[axis]} slices, so each was registered within its plane.")
+            slices = [place([slice_of(side, axis, index) for side in sides])[1] for index in range(grid.shape[axis])]
+            found = [stacked(of_frame, grid, axis) for of_frame in zip(*slices, strict=True)]
     by_frame = dict(zip(used, found, strict=True))
-    return Alignment(reference, file_grid, [by_frame.get(frame) or unmoved() for frame in range(len(series.frames))])
+    placements = [by_frame.get(frame) or unmoved() for frame in range(len(series.frames))]
+    if job.reference == "template":
+        return Alignment(Side((template_image(sides, found, grid),)), grid, placements)
+    return Alignment(series.frames[job.reference].side, series.frames[job.reference].file_grid, placements)

@@ -1,5 +1,7 @@
 """What `distance: auto` becomes: it depends on whether the two images show tissue in the same order of brightness."""
 
+from typing import Literal
+
 import numpy as np
 
 from regcli.core.arrays import Array
@@ -17,6 +19,8 @@ _MOST_OPPOSED = 0.25
 _LEAST_TEXTURE = 0.005
 _STIFFNESS_ACROSS_CONTRASTS = 5.0  # such images share only some of their edges, and the field has to bridge the rest
 
+Contrast = Literal["same", "different", "flat"]
+
 
 def stage_criterion(stage: ImageStage, pair: Pair, aligned_by: Transform | None, log: StageLog) -> Criterion:
     """What the stage compares, with the choice recorded. Images that are not yet aligned get mutual information."""
@@ -24,7 +28,7 @@ def stage_criterion(stage: ImageStage, pair: Pair, aligned_by: Transform | None,
         raise InputError("The preset sets `landmark_weight`. Give --fixed-points and --moving-points, or set it to 0.")
     choice: DistanceOptions = MiOptions()
     if aligned_by is not None and any(each.name == "auto" for each in stage.distance):
-        choice, finding = _choose(pair.level(pair.shrink_within(_SURVEY_VOXELS), aligned_by), stage.is_linear)
+        choice, finding = _choose(compare_contrast(pair, aligned_by), stage.is_linear)
         log.record.notes.append(f"The images {finding}, so the {stage.method} stage used {choice.name}.")
     distances = [choice.model_copy(update={"weight": d.weight}) if d.name == "auto" else d for d in stage.distance]
     log.record.chosen["distance"] = [each.name for each in distances]
@@ -32,17 +36,20 @@ def stage_criterion(stage: ImageStage, pair: Pair, aligned_by: Transform | None,
     return Criterion(distances, stage.interpolation, stage.landmark_weight, stiffness)
 
 
-def _choose(level: Level, linear: bool) -> tuple[DistanceOptions, str]:
+def compare_contrast(pair: Pair, aligned_by: Transform) -> Contrast:
+    """`flat` is for shapes of the same polarity that have no texture in common."""
+    level = pair.level(pair.shrink_within(_SURVEY_VOXELS), aligned_by)
     f, w, counted = (each[:, ::2, ::2] for each in (level.fixed.channels[0], level.warped[0], level.weight > 0.5))
     agreeing, opposed = _local_evidence(level, f, w, counted)
-    flat = agreeing + opposed < _LEAST_TEXTURE
-    if flat:
-        differ = counted.any() and np.mean((f[counted] - f[counted].mean()) * w[counted]) < 0
-    else:
-        differ = opposed > _MOST_OPPOSED * (agreeing + opposed)
-    if differ:
+    if agreeing + opposed >= _LEAST_TEXTURE:
+        return "different" if opposed > _MOST_OPPOSED * (agreeing + opposed) else "same"
+    return "different" if counted.any() and np.mean((f[counted] - f[counted].mean()) * w[counted]) < 0 else "flat"
+
+
+def _choose(contrast: Contrast, linear: bool) -> tuple[DistanceOptions, str]:
+    if contrast == "different":
         return NgfOptions(), "differ in contrast"
-    if flat:
+    if contrast == "flat" and not linear:
         return SsdOptions(), "share outlines but no texture"
     # Small windows weigh the faint skirt of an edge like the edge itself, which biases a global scale.
     radius, epsilon = (6, 1e-2) if linear else (3, 1e-3)

@@ -32,7 +32,9 @@ def run(stage: LinearStage, pair: Pair, transform: Transform, log: StageLog) -> 
             criterion = stage_criterion(stage, pair, transform if place or len(levels) == 1 else None, log)
         level = pair.level(shrink, transform, stage.pyramid)
         record = log.start_level(shrink, level.grid, iterations)
-        objective = LinearObjective(stage.method, level, criterion, transform)
+        # The coarsest of several levels has too few voxels to pin down stretch and shear.
+        kind = "similarity" if stage.method == "affine" and place == 0 and len(levels) > 2 else stage.method
+        objective = LinearObjective(kind, level, criterion, transform)
         record.chosen.update(objective.matching.chosen)
         found = optimizer(stage.optimizer)(objective, objective.origin, Stopping(iterations), log.iteration)
         transform = objective.transform(found)

@@ -5,7 +5,7 @@ import io
 import math
 import re
 import unicodedata
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
@@ -28,10 +28,11 @@ _Record = tuple[int, list[str]]  # a line number and its cells
 
 @dataclass(frozen=True)
 class Row:
-    """`cells` has every column of the table, trimmed; `line` counts from 1."""
+    """`cells` has every column of the table, trimmed; `line` counts from 1. `fault` is why it cannot be used."""
 
     line: int
     cells: dict[str, str]
+    fault: str | None = None
 
 
 @dataclass(frozen=True)
@@ -82,11 +83,19 @@ def column_name(heading: str) -> str:
     return re.sub(r"[\W_]+", "_", _plain(heading).casefold()).strip("_")
 
 
-def read_table(path: str | Path, known_columns: Collection[str], header_optional: bool = False) -> Table:
+def read_table(
+    path: str | Path,
+    known_columns: Collection[str],
+    header_optional: bool = False,
+    *,
+    guess_header: Callable[[list[str]], list[str] | None] = lambda cells: None,
+    keep_faulty_rows: bool = False,
+) -> Table:
     """The rows under the header, which is the first line that names the most of `known_columns`.
 
     Lines above it, blank rows and lines that start with # are passed over. Other columns are kept.
     With `header_optional`, a table of numbers may do without a header.
+    Another table may if `guess_header` can name the cells of its first row.
     """
     path = Path(path)
     warnings: list[str] = []
@@ -103,6 +112,10 @@ def read_table(path: str | Path, known_columns: Collection[str], header_optional
         delimiter = max(readings, key=lambda key: sum(_is_numeric(cells) for _, cells in readings[key]))
         body = _without_titles(_records(text, delimiter, path), path, known_columns)
         headings = [""] * len(body[0][1])
+    elif found := _guessed_header(readings, guess_header):
+        delimiter, (line, headings) = found
+        body = [record for record in _records(text, delimiter, path) if record[0] >= line]
+        warnings.append(f"{path}: has no header; its columns were taken as {', '.join(headings)}. Add one to be sure.")
     else:
         raise InputError(f"{path}: has no header. Add a first line that names the columns: {', '.join(known_columns)}.")
     columns = [column_name(heading) or str(position) for position, heading in enumerate(headings, 1)]
@@ -115,10 +128,13 @@ def read_table(path: str | Path, known_columns: Collection[str], header_optional
         if _is_comment(cells):
             commented += [row] * (1 < len(cells) <= len(columns))
         elif len(cells) > len(columns):
-            raise InputError(
-                f"{path}, line {line}: has {len(cells)} cells for {len(columns)} columns. "
+            fault = (
+                f"has {len(cells)} cells for {len(columns)} columns. "
                 f"Name every column, and put quotes around cells that contain {delimiter!r}."
             )
+            if not keep_faulty_rows:
+                raise InputError(f"{path}, line {line}: {fault}")
+            rows.append(Row(line, row.cells, fault))
         else:
             rows.append(row)
     return Table(path, tuple(columns), tuple(headings), tuple(rows), tuple(commented), delimiter, tuple(warnings))
@@ -195,6 +211,16 @@ def _find_header(readings: dict[str, list[_Record]], known_columns: Collection[s
             if score > best_score:
                 best, best_score = (delimiter, (line, cells)), score
     return best
+
+
+def _guessed_header(
+    readings: dict[str, list[_Record]], guess: Callable[[list[str]], list[str] | None]
+) -> tuple[str, _Record] | None:
+    for delimiter, records in readings.items():
+        for line, cells in [record for record in records if len(record[1]) > 1 and not _is_comment(record[1])][:1]:
+            if headings := guess(cells):
+                return delimiter, (line, headings)
+    return None
 
 
 def _is_numeric(cells: list[str]) -> bool:

@@ -52,6 +52,10 @@ class Source:
         statuses = self.statuses()
         return bool(entry.get("stamp") == _stamp(statuses) or entry["sha256"] == self._sha256(statuses))
 
+    def is_described_by(self, entry: dict[str, Any]) -> bool:
+        """Whether `entry` has the present path and stamp, so that `matches` need not hash."""
+        return bool(entry.get("path") == self.location and entry.get("stamp") == _stamp(self.statuses()))
+
     def _sha256(self, statuses: list[os.stat_result]) -> str | None:
         """Of the file; for several, of their sorted digests. A pipe can be read only once, so it has none."""
         if not all(stat.S_ISREG(status.st_mode) for status in statuses):

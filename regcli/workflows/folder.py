@@ -66,7 +66,7 @@ def produce(
         source.statuses()  # a missing input is reported before anything is created
     if not force and not os.path.lexists(folder / WORK_FOLDER):  # needs no lock, and so no write permission
         record = read_record(folder)
-        if record and why_outdated(folder, request, record) is None and not moved_inputs(request, record):
+        if record and why_outdated(folder, request, record) is None and not _moved_inputs(request, record):
             return _left_as_it_is(folder, record)
     swap = Swap(folder)
     with locked(folder, wait, tell):
@@ -86,13 +86,31 @@ def produce(
                 swap.settle()
 
 
+def refresh(folder: Path, request: Request, record: dict[str, Any]) -> None:
+    """For a `record` found up to date: note inputs that were moved or touched, and clear away a killed run's files.
+
+    It never waits or fails, and leaves result.json's modification time, so that Make rebuilds nothing.
+    """
+    stale = {role: one for role, one in request.inputs.items() if not one.is_described_by(record["inputs"][role])}
+    if stale or os.path.lexists(folder / WORK_FOLDER):
+        with suppress(OSError, RegError), locked(folder, False, lambda message: None):
+            Swap(folder).settle()
+            entries = {role: source.describe() for role, source in stale.items()}
+            same = all(entry["sha256"] == record["inputs"][role]["sha256"] for role, entry in entries.items())
+            if entries and same and read_record(folder) == record:
+                status, draft = (folder / RECORD).stat(), folder / WORK_FOLDER / RECORD
+                draft.write_text(record_text(record | {"inputs": record["inputs"] | entries}))
+                os.utime(draft, ns=(status.st_atime_ns, status.st_mtime_ns))
+                draft.replace(folder / RECORD)
+
+
 def _update(swap: Swap, request: Request, make: Callable[[Draft], dict[str, Any]], force: bool) -> Produced:
     folder, started = swap.folder, time.perf_counter()
     swap.new.mkdir()
     previous = read_record(folder, absent=(FileNotFoundError, IsADirectoryError))
     reason = "it was forced" if force else why_outdated(folder, request, previous)
     if previous and reason is None:
-        if moved := moved_inputs(request, previous):  # other commands find the images by these paths
+        if moved := _moved_inputs(request, previous):  # other commands find the images by these paths
             previous["inputs"] |= {role: request.inputs[role].describe() for role in moved}
             (swap.new / RECORD).write_text(record_text(previous))
             (swap.new / RECORD).replace(folder / RECORD)
@@ -123,7 +141,7 @@ def _left_as_it_is(folder: Path, record: dict[str, Any]) -> Produced:
     return Produced(record, None)
 
 
-def moved_inputs(request: Request, record: dict[str, Any]) -> list[str]:
+def _moved_inputs(request: Request, record: dict[str, Any]) -> list[str]:
     return [role for role, source in request.inputs.items() if record["inputs"][role].get("path") != source.location]
 
 

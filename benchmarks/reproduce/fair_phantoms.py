@@ -78,12 +78,18 @@ def main() -> None:
             pictures.append({f"{label}: fixed": load(case.fixed), "moving": load(case.moving)})
             cells["before"].append("{:.2f} ({:.2f})".format(*errors(np.zeros((3, *GRID.shape)), warp)))
             for name in DISTANCE_NAMES:
-                result = register(case, out / label / name, stages(name, warp))
+                must_recover = name in MULTIMODAL or not inverted
+                try:
+                    result = register(case, out / label / name, stages(name, warp))
+                except SystemExit as failure:
+                    targets.require(not must_recover and "status 1" in str(failure), str(failure))
+                    cells[name].append("refused")
+                    continue
                 across, whole = errors(result.displacement, warp)
                 cells[name].append(f"{across:.2f} ({whole:.2f})")
                 pictures[-1][name] = result.warped
                 targets.require(result.record["quality"]["folded_cells"] == 0, f"{name} on {label} has no fold")
-                if name in MULTIMODAL or not inverted:
+                if must_recover:
                     targets.require(across < RECOVERED_PX, f"{name} recovers {label} within {RECOVERED_PX} px")
                 elif name == "ssd":
                     targets.require(across > 4 * RECOVERED_PX, f"ssd fails on {label}")

@@ -22,30 +22,31 @@ _TINY = 1e-12
 
 
 class Alignment(Distance):
-    components: ClassVar[int]  # of g; a multiple of three
+    components: ClassVar[int]  # of g; three or six
     edge_share: ClassVar[float]  # η², as a share of the mean of |g|²
 
     def __init__(self, options: EdgeOptions, reference: Reference) -> None:
         super().__init__(options, reference)
         shape = reference.fixed.shape
         self._weight = reference.weight.reshape(-1, shape[2])
-        self._features = np.empty((self.components, *shape), np.float32)
+        # Without a spare row, the components of a volume of round size would compete for the same cache sets.
+        self._features = np.zeros((self.components, len(self._weight) + 1, shape[2]), np.float32)
         edges = []
         for image in (reference.warped, reference.fixed):
             features = self._features_of(image)
             squares = np.einsum("c...,c...->...", features, features)
-            automatic = np.sqrt(self.edge_share * reference.mean(squares) + _TINY)
+            automatic = np.sqrt(self.edge_share * reference.mean(squares[:-1]) + _TINY)
             edges.append(float(automatic if options.edge == "auto" else options.edge))
         self.chosen["edge"] = {"fixed": edges[1], "moving": edges[0]}
         self._edge_squared = np.float32(edges[0] ** 2)
         squares += np.float32(edges[1] ** 2)
         self._normals = features / np.sqrt(squares)
-        strength = 1 - np.float32(edges[1] ** 2) / squares
+        strength = 1 - np.float32(edges[1] ** 2) / squares[:-1]
         self._fixed_sum = reference.mean(strength * strength) * reference.total_weight + _TINY
 
     @abstractmethod
     def differentiate(self, image: Array, out: Array) -> None:
-        """Write g to `out`, of shape (components, *image.shape)."""
+        """Write g to `out`, whose axes are the components, the rows of all slices, and the columns."""
 
     @abstractmethod
     def adjoint(self, flux: Array, out: Array) -> None:
@@ -77,7 +78,7 @@ class Alignment(Distance):
 
     def _features_of(self, image: Array) -> Array:
         self.differentiate(image, self._features)
-        return self._features.reshape(self.components, *self._weight.shape)
+        return self._features
 
     def _sums(self, features: Array) -> Array:
         """S(f, w) and S(w, w), times the number of voxels."""

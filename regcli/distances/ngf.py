@@ -32,13 +32,13 @@ def _differences(start: int, stop: int, image: Array, steps: Array, out: Array) 
         z0, z1, y0, y1 = max(z - 1, 0), min(z + 1, slices - 1), max(y - 1, 0), min(y + 1, rows - 1)
         line = image[z, y]
         for x in range(columns):
-            out[0, z, y, x] = per_z * (image[z1, y, x] - image[z0, y, x])
+            out[0, row, x] = per_z * (image[z1, y, x] - image[z0, y, x])
         for x in range(columns):
-            out[1, z, y, x] = per_y * (image[z, y1, x] - image[z, y0, x])
+            out[1, row, x] = per_y * (image[z, y1, x] - image[z, y0, x])
         for x in range(columns - 2):
-            out[2, z, y, x + 1] = per_x * (line[x + 2] - line[x])
-        out[2, z, y, 0] = per_x * (line[min(1, columns - 1)] - line[0])
-        out[2, z, y, -1] = per_x * (line[-1] - line[max(columns - 2, 0)])
+            out[2, row, x + 1] = per_x * (line[x + 2] - line[x])
+        out[2, row, 0] = per_x * (line[min(1, columns - 1)] - line[0])
+        out[2, row, -1] = per_x * (line[-1] - line[max(columns - 2, 0)])
 
 
 @kernel
@@ -53,8 +53,13 @@ def _differences_adjoint(start: int, stop: int, flux: Array, steps: Array, out: 
         y0, c = (y - 1, steps[1]) if y > 0 else (y, -steps[1])
         y1, d = (y + 1, steps[1]) if y < rows - 1 else (y, -steps[1])
         for x in range(columns):
-            along[x + 1] = steps[2] * flux[2, z, y, x]
+            along[x + 1] = steps[2] * flux[2, row, x]
         along[0], along[-1] = -along[1], -along[-2]
         for x in range(columns):
-            across = a * flux[0, z0, y, x] - b * flux[0, z1, y, x] + c * flux[1, z, y0, x] - d * flux[1, z, y1, x]
+            across = (
+                a * flux[0, z0 * rows + y, x]
+                - b * flux[0, z1 * rows + y, x]
+                + c * flux[1, z * rows + y0, x]
+                - d * flux[1, z * rows + y1, x]
+            )
             out[z, y, x] = across + along[x] - along[x + 2]

@@ -61,19 +61,19 @@ def _second_differences(start: int, stop: int, image: Array, scales: Array, out:
             line[x + 2] = image[z, y, x]
             per_z[x + 1], per_y[x + 1] = image[z1, y, x] - image[z0, y, x], image[z, y1, x] - image[z, y0, x]
         for x in range(columns):
-            out[0, z, y, x] = zz * (image[far_z0, y, x] + image[far_z1, y, x] - _TWO * line[x + 2])
+            out[0, row, x] = zz * (image[far_z0, y, x] + image[far_z1, y, x] - _TWO * line[x + 2])
         for x in range(columns):
-            out[1, z, y, x] = yy * (image[z, far_y0, x] + image[z, far_y1, x] - _TWO * line[x + 2])
+            out[1, row, x] = yy * (image[z, far_y0, x] + image[z, far_y1, x] - _TWO * line[x + 2])
         for x in range(columns):
-            out[3, z, y, x] = zy * (image[z1, y1, x] - image[z1, y0, x] - image[z0, y1, x] + image[z0, y0, x])
+            out[3, row, x] = zy * (image[z1, y1, x] - image[z1, y0, x] - image[z0, y1, x] + image[z0, y0, x])
         _mirror_ends(line)
         per_z[0], per_z[-1], per_y[0], per_y[-1] = per_z[1], per_z[-2], per_y[1], per_y[-2]
         for x in range(columns):
-            out[2, z, y, x] = xx * (line[x] + line[x + 4] - _TWO * line[x + 2])
+            out[2, row, x] = xx * (line[x] + line[x + 4] - _TWO * line[x + 2])
         for x in range(columns):
-            out[4, z, y, x] = zx * (per_z[x + 2] - per_z[x])
+            out[4, row, x] = zx * (per_z[x + 2] - per_z[x])
         for x in range(columns):
-            out[5, z, y, x] = yx * (per_y[x + 2] - per_y[x])
+            out[5, row, x] = yx * (per_y[x + 2] - per_y[x])
 
 
 @kernel
@@ -87,14 +87,17 @@ def _second_differences_adjoint(start: int, stop: int, flux: Array, scales: Arra
         (z0, z1, a, b), (y0, y1, c, d) = _one_away(z, slices), _one_away(y, rows)
         (far_z0, far_z1), (far_y0, far_y1) = _two_away(z, slices), _two_away(y, rows)
         for x in range(columns):
-            line[x + 2] = xx * flux[2, z, y, x]
-            of_zx, of_yx = a * flux[4, z0, y, x] + b * flux[4, z1, y, x], c * flux[5, z, y0, x] + d * flux[5, z, y1, x]
+            line[x + 2] = xx * flux[2, row, x]
+            of_zx, of_yx = (
+                a * flux[4, z0 * rows + y, x] + b * flux[4, z1 * rows + y, x],
+                c * flux[5, z * rows + y0, x] + d * flux[5, z * rows + y1, x],
+            )
             mixed[x + 1] = zx * of_zx + yx * of_yx
         for x in range(columns):
-            of_zz = flux[0, far_z0, y, x] + flux[0, far_z1, y, x] - _TWO * flux[0, z, y, x]
-            of_yy = flux[1, z, far_y0, x] + flux[1, z, far_y1, x] - _TWO * flux[1, z, y, x]
-            before = c * flux[3, z0, y0, x] + d * flux[3, z0, y1, x]
-            after = c * flux[3, z1, y0, x] + d * flux[3, z1, y1, x]
+            of_zz = flux[0, far_z0 * rows + y, x] + flux[0, far_z1 * rows + y, x] - _TWO * flux[0, row, x]
+            of_yy = flux[1, z * rows + far_y0, x] + flux[1, z * rows + far_y1, x] - _TWO * flux[1, row, x]
+            before = c * flux[3, z0 * rows + y0, x] + d * flux[3, z0 * rows + y1, x]
+            after = c * flux[3, z1 * rows + y0, x] + d * flux[3, z1 * rows + y1, x]
             total[x] = zz * of_zz + yy * of_yy + zy * (a * before + b * after)
         _mirror_ends(line)
         mixed[0], mixed[-1] = -mixed[1], -mixed[-2]

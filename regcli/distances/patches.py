@@ -98,16 +98,31 @@ def _products(
     for first in range(span[0] + start * run, span[0] + stop * run, run):
         count = min(run, span[1] - first)
         for k in range(len(jumps)):
-            at, jump = first - halo, jumps[k]
-            a0, a1, b0, b1 = a[at:], a[at + jump :], b[at:], b[at + jump :]
-            for i in range(count + 2 * halo):
-                tall[i] = (a1[i] - a0[i]) * (b1[i] - b0[i])
-            side = sides[0]
-            if side > 0:
-                for near in (at - strides[0], at + strides[0]):
-                    a0, a1, b0, b1 = a[near:], a[near + jump :], b[near:], b[near + jump :]
-                    for i in range(count + 2 * halo):
-                        tall[i] += side * (a1[i] - a0[i]) * (b1[i] - b0[i])
+            at, jump, side = first - halo, jumps[k], sides[0]
+            before, after = at - strides[0], at + strides[0]
+            a0, a1, a2, a3, a4, a5 = (
+                a[before:],
+                a[before + jump :],
+                a[at:],
+                a[at + jump :],
+                a[after:],
+                a[after + jump :],
+            )
+            b0, b1, b2, b3, b4, b5 = (
+                b[before:],
+                b[before + jump :],
+                b[at:],
+                b[at + jump :],
+                b[after:],
+                b[after + jump :],
+            )
+            if a is b:  # half the loads
+                for i in range(count + 2 * halo):
+                    tall[i] = (a3[i] - a2[i]) ** 2 + side * ((a1[i] - a0[i]) ** 2 + (a5[i] - a4[i]) ** 2)
+            else:
+                for i in range(count + 2 * halo):
+                    outer = (a1[i] - a0[i]) * (b1[i] - b0[i]) + (a5[i] - a4[i]) * (b5[i] - b4[i])
+                    tall[i] = (a3[i] - a2[i]) * (b3[i] - b2[i]) + side * outer
             _window_in_plane(tall, strides, sides, scales[k], work, out[k, first : first + count])
 
 

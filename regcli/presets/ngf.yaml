@@ -8,4 +8,4 @@ stages:
       edge: auto  # η; raise it if noise is being matched
     regularizer:
       name: curvature  # carries the motion smoothly into regions without edges
-      alpha: auto  # larger is stiffer; result.json shows what auto chose
+    stiffness: 5  # times the automatic α, since the images share only some of their edges

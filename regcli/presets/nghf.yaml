@@ -10,4 +10,4 @@ stages:
       hessian_edge: auto  # η of the second derivatives
     regularizer:
       name: curvature  # carries the motion smoothly into regions without edges
-      alpha: auto  # larger is stiffer; result.json shows what auto chose
+    stiffness: 5  # times the automatic α, since the images share only some of their edges

@@ -1,5 +1,6 @@
 """Nanoseconds per voxel of each hot kernel on one thread, beside a plain copy of the bytes it must read and write."""
 
+import time
 import timeit
 from collections.abc import Callable
 from functools import partial
@@ -24,7 +25,7 @@ from regcli.topology.cells import Cells
 
 
 def seconds(work: Callable[[], object]) -> float:
-    return min(timeit.repeat(work, number=1, repeat=7))
+    return min(timeit.repeat(work, number=1, repeat=7, timer=time.thread_time))
 
 
 def main() -> None:

@@ -17,13 +17,8 @@ from numba.core.runtime import rtsys
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Everything in fastmath except the flags that assume there is no NaN or Inf.
-_OPTIONS: dict[str, Any] = {
-    "nogil": True,
-    "error_model": "numpy",
-    "fastmath": {"reassoc", "contract", "arcp", "nsz"},
-    "no_cfunc_wrapper": True,
-}
+# No fastmath: LLVM picks the scalar or the vector form of a loop by the arrays' addresses, and both must round alike.
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 _announce: Callable[[], None] | None = None
 
@@ -73,7 +68,16 @@ def _private_temporary_folder() -> str:
 
 def kernel(function: Function) -> Function:
     """Compile on first use. A kernel takes `(start, stop, ...)` and is run by `threads.share`."""
-    compiled = numba.njit(**_OPTIONS)(function)
+    return _cached(function, fastmath=False)
+
+
+def summing_kernel(function: Function) -> Function:
+    """A kernel that may reorder additions, so that long sums vectorize. Those loops should store nothing."""
+    return _cached(function, fastmath={"reassoc"})
+
+
+def _cached(function: Function, fastmath: bool | set[str]) -> Function:
+    compiled = numba.njit(**_OPTIONS, fastmath=fastmath)(function)
     if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
         return function
     try:
@@ -87,4 +91,4 @@ def kernel(function: Function) -> Function:
 
 def helper(function: Function) -> Function:
     """A small function that kernels of the same file call; LLVM inlines it."""
-    return cast(Function, numba.njit(**_OPTIONS, forceinline=True, no_cpython_wrapper=True)(function))
+    return cast(Function, numba.njit(**_OPTIONS, fastmath=False, forceinline=True, no_cpython_wrapper=True)(function))

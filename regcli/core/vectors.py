@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from regcli.core.arrays import Array
-from regcli.core.kernel import kernel
+from regcli.core.kernel import kernel, summing_kernel
 from regcli.core.threads import share
 
 _BLOCK = 4096  # stays in the first-level cache, and is short enough to sum in float32
@@ -38,7 +38,7 @@ def _blocks(vector: Array) -> int:
     return -(-vector.size // _BLOCK)
 
 
-@kernel
+@summing_kernel
 def _dots(start: int, stop: int, rows: Array, vector: Array, sums: Array) -> None:
     for block in range(start, stop):
         part = vector[block * _BLOCK : (block + 1) * _BLOCK]

@@ -12,7 +12,7 @@ from typing import ClassVar
 import numpy as np
 
 from regcli.core.arrays import Array, as_float32
-from regcli.core.kernel import helper, kernel
+from regcli.core.kernel import helper, kernel, summing_kernel
 from regcli.core.threads import share
 from regcli.distances.base import Distance, Product, Reference
 from regcli.settings.distances import EdgeOptions
@@ -110,7 +110,7 @@ def _mix_into(target: Array, of_target: Array, other: Array, of_other: Array, ro
             )
 
 
-@kernel
+@summing_kernel
 def _sum_alignment(start: int, stop: int, m: Array, n: Array, g: Array, edge_squared: float, sums: Array) -> None:
     squares, along = np.empty(m.shape[1], np.float32), np.empty(m.shape[1], np.float32)
     for row in range(start, stop):

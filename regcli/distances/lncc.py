@@ -12,6 +12,7 @@ from regcli.core.arrays import Array
 from regcli.core.filters import convolve, gaussian_taps
 from regcli.core.kernel import kernel
 from regcli.core.threads import share
+from regcli.core.vectors import dot
 from regcli.distances.base import Distance, Reference
 from regcli.settings.distances import LnccOptions
 
@@ -36,11 +37,11 @@ class LocalCrossCorrelation(Distance):
 
     def evaluate(self, warped: Array, derivative: Array) -> float:
         windows = convolve(self._sum_blocks(warped), self.taps, out=self._windows)
-        costs = np.empty(windows.shape[1])
+        costs = np.empty_like(self._fixed_moments[0])
         arguments = self._fixed_moments, self._epsilon, np.float32(1 / warped.size), windows.reshape(3, len(costs), -1)
         share(_correlate, len(costs), *arguments, costs, size=windows.size)
         self._spread(windows, warped, derivative)
-        return float(costs.sum()) / warped.size
+        return dot(self._block_weight, costs) / warped.size
 
     def hessian(self, warped: Array) -> Callable[[Array], Array]:
         """That of each window's variance, over var w + ε: exact at a match, but for changes of gain."""
@@ -113,15 +114,13 @@ def _correlate(start: int, stop: int, fixed: Array, epsilon: float, scale: float
             correlation = (sums[2, z, i] * per_weight - mean * fixed_mean + epsilon) * normalizer
             of_fixed = -scale * weight * per_weight * normalizer
             of_warped = scale * weight * per_weight * correlation * per_deviation * per_deviation
-            cost[i] = weight * (_ONE - correlation)
+            cost[i] = _ONE - correlation
             factors[0, i], factors[1, i], factors[2, i] = -of_fixed * fixed_mean - of_warped * mean, of_warped, of_fixed
         for moment in range(3):
             for i in range(count):
                 sums[moment, z, i] = factors[moment, i]
-        total = 0.0
         for i in range(count):
-            total += cost[i]
-        costs[z] = total
+            costs[z, i] = cost[i]
 
 
 @kernel

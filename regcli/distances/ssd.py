@@ -3,7 +3,7 @@
 import numpy as np
 
 from regcli.core.arrays import Array
-from regcli.core.kernel import kernel
+from regcli.core.kernel import kernel, summing_kernel
 from regcli.core.threads import share
 from regcli.distances.base import Distance, Product
 
@@ -44,7 +44,7 @@ def _blend(start: int, stop: int, factors: Array, a: Array, b: Array, weight: Ar
             out[row, x] = weight[row, x] * (of_a * a[row, x] + of_b * b[row, x] + constant)
 
 
-@kernel
+@summing_kernel
 def _squares(start: int, stop: int, factors: Array, a: Array, b: Array, weight: Array, sums: Array) -> None:
     for row in range(start, stop):
         total = np.float32(0)

@@ -29,10 +29,12 @@ class TotalVariation(Regularizer):
         return np.asarray(0.5 * (eigenvalues[0] + eigenvalues[1] + eigenvalues[2]))
 
     def _conductance(self, u: Array) -> tuple[float, Array]:
-        out, sums = np.empty(u.shape[1:], np.float32), np.empty(u.shape[1] * u.shape[2])
+        out, costs = np.empty((2, *u.shape[1:]), np.float32)
         weights = as_float32(self.nodes.spacing**-2)
-        share(_conductance, len(sums), u, weights, np.float32(self.options.strain), out, sums, size=u.size)
-        return float(sums.sum()) / self.nodes.size, out
+        share(
+            _conductance, u.shape[1] * u.shape[2], u, weights, np.float32(self.options.strain), out, costs, size=u.size
+        )
+        return float(costs.sum(dtype=np.float64)) / self.nodes.size, out
 
     def _diffuse(self, conductance: Array, u: Array) -> Array:
         out, weights = np.empty_like(u), as_float32(self.nodes.spacing**-2 / self.nodes.size)
@@ -41,7 +43,7 @@ class TotalVariation(Regularizer):
 
 
 @kernel
-def _conductance(start: int, stop: int, u: Array, weights: Array, delta: float, out: Array, sums: Array) -> None:
+def _conductance(start: int, stop: int, u: Array, weights: Array, delta: float, out: Array, costs: Array) -> None:
     _, slices, rows, columns = u.shape
     squares = np.empty(columns, np.float32)
     per_z, per_y, per_x = weights[0], weights[1], weights[2]
@@ -57,12 +59,10 @@ def _conductance(start: int, stop: int, u: Array, weights: Array, delta: float, 
             for x in range(columns - 1):
                 a = u[c, z, y, x + 1] - u[c, z, y, x]
                 squares[x] += per_x * a * a
-        total = np.float32(0)
         for x in range(columns):
             length = np.sqrt(squares[x] + delta * delta)
             out[z, y, x] = delta / length
-            total += delta * squares[x] / (length + delta)
-        sums[row] = total
+            costs[z, y, x] = delta * squares[x] / (length + delta)
 
 
 @kernel

@@ -16,7 +16,8 @@ _FEWEST = 4
 def run(stage: DctStage, pair: Pair, start: Transform, log: StageLog) -> Transform:
     grid, wanted = pair.grid, stage.coefficients
     if wanted == "auto":
-        counts = np.maximum(np.round(grid.shape * grid.spacing / grid.finest_spacing / USUAL_WIDTH_VOXELS), _FEWEST)
+        widths = USUAL_WIDTH_VOXELS * grid.finest_spacing / grid.spacing
+        counts = np.maximum(np.round(np.array(grid.shape) / widths), _FEWEST)
     elif isinstance(wanted, int):
         counts = np.full(3, wanted)
     elif len(wanted) == grid.ndim:

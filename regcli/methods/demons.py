@@ -15,25 +15,22 @@ from regcli.core.threads import share
 from regcli.core.transform import Field, Transform, affine_map
 from regcli.core.vectors import add_scaled, dot
 from regcli.core.warp import Warp
-from regcli.methods.contrast import opposed_share, stage_criterion
-from regcli.methods.pair import Level, Pair
+from regcli.methods.contrast import compare_contrast, stage_criterion
+from regcli.methods.pair import FOREGROUND, Level, Pair
 from regcli.methods.stepping import run_steps, smoothed
 from regcli.settings.classical import DemonsStage
-from regcli.settings.distances import NccOptions
 
 _USUAL_ITERATIONS = (100, 80, 50, 25)
 _WARPED_SHARE = {"fixed": 0.0, "symmetric": 0.5, "warped": 1.0}
-_MOST_OPPOSED = 0.3
 NOISE = 2e-3  # a change per voxel below this gives no force; intensities run from 0 to 1
 _LANDMARK_SIGMA = 3.0  # voxels
 
 
 def run(stage: DemonsStage, pair: Pair, start: Transform, log: StageLog) -> Transform:
-    if stage.distance[0].name == "auto":
-        stage = stage.model_copy(update={"distance": (NccOptions(),)})
-    stage_criterion(stage, pair, start, log)
+    stage_criterion(stage, pair, None, log)
+    log.record.chosen["distance"] = ["ncc" if stage.distance[0].name == "ncc" else "ssd"]
     found = run_steps(stage, pair, start, log, _USUAL_ITERATIONS, lambda level: Demons(stage, level, start.affine))
-    if opposed_share(pair, found) > _MOST_OPPOSED:
+    if compare_contrast(pair, found) == "different":
         log.record.warnings.append(
             "The images seem to differ in contrast, which misleads demons. `fluid` and `nonparametric` allow for that."
         )
@@ -44,21 +41,18 @@ class Demons:
     def __init__(self, stage: DemonsStage, level: Level, affine: Array) -> None:
         self._stage, self._level, self._affine = stage, level, affine
         self._warps = [Warp(moving, level.grid, level.grid, stage.interpolation) for moving in level.moving.channels]
-        self._total_weight = max(float(level.weight.sum(dtype=np.float64)), 1e-12)
-        self._fixed_moments = [self._moments(fixed) for fixed in level.fixed.channels]
-        self.chosen: dict[str, Any] = {}
+        self._units = [_units(stage.distance[0].name, level, channel) for channel in range(len(self._warps))]
+        self.chosen: dict[str, Any] = {"gain": self._units[0][0], "offset": self._units[0][1]}
 
     def measure(self, vectors: Array) -> float:
         level, grid = self._level, self._level.grid
         to_moving = level.moving.grid.world_to_index @ self._affine
         positions = affine_map(to_moving @ grid.matrix, grid.shape, to_moving[:3, :3] @ grid.direction, vectors)
         value, forces = 0.0, []
-        for channel, warp in enumerate(self._warps):
-            warped = warp.forward(positions)
-            gain, offset = self._units(channel, warped)
+        for fixed, warp, (gain, offset) in zip(level.fixed.channels, self._warps, self._units, strict=True):
             squares, force = demons_force(
-                level.fixed.channels[channel],
-                warped * np.float32(gain) + np.float32(offset),
+                fixed,
+                warp.forward(positions) * np.float32(gain) + np.float32(offset),
                 level.weight,
                 grid.spacing / level.voxel,
                 self._stage.step_voxels,
@@ -69,22 +63,10 @@ class Demons:
         self._force = sum(forces[1:], forces[0])
         return value
 
-    def step(self, vectors: Array, remaining: float) -> Array:
+    def step(self, vectors: Array) -> Array:
         force = smoothed(self._force, self._stage.update_sigma_voxels, self._level)
         moved = add_scaled(vectors, self._level.voxel / len(self._warps), force, out=force)
         return moved + self._landmark_pull(moved) if self._stage.landmark_weight else moved
-
-    def _moments(self, image: Array) -> tuple[float, float]:
-        weighted = self._level.weight * image
-        mean = dot(self._level.weight, image) / self._total_weight
-        return mean, float(np.sqrt(max(dot(weighted, image) / self._total_weight - mean**2, 0) + 1e-8))
-
-    def _units(self, channel: int, warped: Array) -> tuple[float, float]:
-        """The gain and offset that make `warped` comparable with the fixed image."""
-        if self._stage.distance[0].name == "ssd":
-            return self._level.units[channel]
-        (wanted_mean, wanted_spread), (mean, spread) = self._fixed_moments[channel], self._moments(warped)
-        return wanted_spread / spread, wanted_mean - mean * wanted_spread / spread
 
     def _landmark_pull(self, vectors: Array) -> Array:
         """A bump around each point that makes up the share weight / (1 + weight) of its miss."""
@@ -100,6 +82,24 @@ class Demons:
         bumps = smoothed(spikes, _LANDMARK_SIGMA, self._level)
         height = bumps[3][at].min(initial=1)
         return np.asarray(weight / (1 + weight) * bumps[:3] / np.maximum(bumps[3], height))
+
+
+def _units(distance: str, level: Level, channel: int) -> tuple[float, float]:
+    """The gain and offset that make the warped image comparable with the fixed one."""
+    fixed, warped = level.fixed.channels[channel], level.warped[channel]
+    shared = level.weight * ((fixed > FOREGROUND) & (warped > FOREGROUND))
+    if distance == "ssd" or not shared.any():
+        return level.units[channel]
+    if distance == "auto":
+        return dot(shared, fixed) / dot(shared, warped), 0.0
+    (wanted_mean, wanted_spread), (mean, spread) = _moments(fixed, level.weight), _moments(warped, level.weight)
+    return wanted_spread / spread, wanted_mean - mean * wanted_spread / spread
+
+
+def _moments(image: Array, weight: Array) -> tuple[float, float]:
+    total = float(weight.sum(dtype=np.float64))
+    mean = dot(weight, image) / total
+    return mean, float(np.sqrt(max(dot(weight * image, image) / total - mean**2, 0) + 1e-8))
 
 
 def demons_force(

@@ -100,7 +100,7 @@ class ModeBasis:
         return (_multiply([matrix.T for matrix in self._matrices], gradient) * self._gains).reshape(-1)
 
 
-class _WholeImageMatching(Matching):
+class WholeImageMatching(Matching):
     """D as a mean over all that the nodes cover, as S is, although the level is cut to the anatomy."""
 
     def __init__(self, level: Level, criterion: Criterion, nodes: Grid) -> None:
@@ -128,7 +128,7 @@ def run_expansion(
         space = space.holding(found) if found else space
         objective = FieldObjective(
             stage,
-            _WholeImageMatching(level, criterion, space.nodes),
+            WholeImageMatching(level, criterion, space.nodes),
             start,
             space.on_nodes(),
             lambda _, hessian: ModeBasis(space.modes, hessian),

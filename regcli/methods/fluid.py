@@ -19,7 +19,6 @@ from regcli.settings.classical import FluidStage
 _USUAL_ITERATIONS = (150, 100, 50, 20)
 MEAN_MEMORY, SQUARE_MEMORY = 0.7, 0.95
 GRADIENT_FLOOR = 0.3  # smaller gradients take proportionally shorter steps, so that noise moves little
-_SLOWING_SHARE = 0.3  # over this last part of a level the steps shrink to nothing
 
 
 def run(stage: FluidStage, pair: Pair, start: Transform, log: StageLog) -> Transform:
@@ -46,13 +45,12 @@ class Fluid:
         value, self._gradient = self._matching.evaluate(self._affine, vectors)
         return value
 
-    def step(self, vectors: Array, remaining: float) -> Array:
+    def step(self, vectors: Array) -> Array:
         level, spacing = self._matching.level, self._matching.nodes.spacing
         pull_back(self._gradient, vectors, spacing, self._scale)
         velocity = smoothed(self._gradient, self._stage.update_sigma_voxels, level)
         self._steps += 1
-        length = self._stage.step_voxels * level.voxel * min(remaining / _SLOWING_SHARE, 1)
-        adam(velocity, self._means, self._steps, length)
+        adam(velocity, self._means, self._steps, self._stage.step_voxels * level.voxel)
         return compose(vectors, velocity, spacing)
 
 
@@ -133,7 +131,7 @@ def _cell(index: int, shift: np.float32, n: int) -> tuple[np.uint64, np.float32]
 
 @helper
 def _along(values: Array, at: np.uint64, step: np.uint64, fraction: np.float32) -> np.float32:
-    return values[at] + fraction * (values[at + step] - values[at])  # type: ignore[no-any-return]
+    return values[at] + fraction * (values[at + step] - values[at])
 
 
 @kernel

@@ -3,18 +3,19 @@
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
-import numpy as np
-
 from regcli.core.arrays import Array
 from regcli.core.filters import gaussian
 from regcli.core.history import StageLog
 from regcli.core.transform import Field, Transform
-from regcli.core.vectors import add_scaled
+from regcli.core.vectors import add_scaled, combine
 from regcli.methods.fields import add_fields, topology_rule
 from regcli.methods.pair import Level, Pair
+from regcli.methods.projection import Projection, project
 from regcli.methods.schedule import schedule
 from regcli.settings.classical import DemonsStage, FluidStage
-from regcli.methods.projection import Projection, project
+
+# Over this last part of a level the iterations do less and less, so that the field stops swinging about its goal.
+_SLOWING_SHARE = 0.3
 
 
 class Stepper(Protocol):
@@ -25,8 +26,8 @@ class Stepper(Protocol):
     def measure(self, vectors: Array) -> float:
         """The distance between the images."""
 
-    def step(self, vectors: Array, remaining: float) -> Array:
-        """Better vectors than those just measured, as a new array; `remaining` falls from 1 to 0 over the level."""
+    def step(self, vectors: Array) -> Array:
+        """Better vectors than those just measured, as a new array."""
 
 
 def run_steps(
@@ -46,17 +47,21 @@ def run_steps(
         stepper = make_stepper(level)
         record.chosen.update(stepper.chosen)
         projection = rule and Projection(rule.on_nodes(grid, pair.grid), grid)
-        base = start.field and start.field.on(grid).vectors
+        base = None if start.field is None else start.field.on(grid).vectors
         vectors = _plus((change.on(grid) if change else Field.zero(grid)).vectors, 1, base)
         log.iteration(stepper.measure(vectors))
         for done in range(iterations):
-            added = _plus(stepper.step(vectors, 1 - done / iterations), -1, base)
-            vectors = _plus(smoothed(added, stage.field_sigma_voxels, level), 1, base)
+            added = _plus(stepper.step(vectors), -1, base)
+            moved = _plus(smoothed(added, stage.field_sigma_voxels, level), 1, base)
+            pace = (1 - done / iterations) / _SLOWING_SHARE
+            vectors = moved if pace >= 1 else combine(pace, moved, [1 - pace], vectors.reshape(1, -1), out=moved)
             if projection:
                 projection.follow(vectors)
             log.iteration(stepper.measure(vectors))
+        if projection:
+            projection.finish(vectors)
         change = Field(_plus(vectors, -1, base), grid)
-        del stepper, level, vectors
+        del stepper, level, vectors, added, moved
         transform = Transform(start.affine, add_fields(start.field, change, pair.grid))
         log.end_level(transform)
     if rule and change:

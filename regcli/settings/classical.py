@@ -58,7 +58,8 @@ class DemonsStage(ImageStage):
 
     method: Literal["demons"]
     distance: Distances = Field(
-        (AutoDistanceOptions(),), description="`ssd`, or `ncc` (also `auto`), which first matches mean and variance."
+        (AutoDistanceOptions(),),
+        description="`ssd` compares as is, `auto` matches the gain first, and `ncc` matches mean and variance.",
     )
     force: Literal["fixed", "warped", "symmetric"] = Field(
         "symmetric", description="Whose gradient the force follows: `fixed` is Thirion's, `symmetric` the mean of both."

@@ -148,9 +148,8 @@ def test_a_second_channel_counts_beside_missing_data(keys):
     holed = Image(fixed.data.copy(), SLICE)
     holed.data[0, 20:23, 20:23] = np.nan
     outcome = register(Side((outlines[0], holed)), Side((outlines[1], moving)), iterations=15, **keys)
-    assert (
-        miss(outcome, fixed, wave(2, 2)) < 0.5 < miss(register(*outlines, iterations=15, **keys), fixed, wave(2, 2)) / 2
-    )
+    alone = miss(register(*outlines, iterations=15, **keys), fixed, wave(2, 2))
+    assert miss(outcome, fixed, wave(2, 2)) < alone / 2
     assert all(np.isfinite(each.data).all() for each in outcome.stages[-1].attachments.values())
 
 

@@ -68,7 +68,7 @@ def register_series(
     if fields is None:
         return list(starts)
     nodes = fields[0].grid
-    mean = as_float32(np.mean([field.vectors for field in fields], axis=0, dtype=np.float64))
+    mean = as_float32(np.stack([field.vectors for field in fields]).mean(axis=0, dtype=np.float64))
     to_flow = invert(Transform(field=Field(mean, nodes)), nodes)
     return [
         to_flow.then(Transform(field=field), nodes).then(start, grid)

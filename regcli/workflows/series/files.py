@@ -40,7 +40,7 @@ class SeriesWriter:
     def write(self, labels: Labels | None, progress: Progress) -> dict[str, Any]:
         """Write everything but result.json, and return what that is to hold."""
         series, order = self._series, self._series.times.order
-        owner = labels and settled_owner(labels, series, self._grid)
+        owner = settled_owner(labels, series, self._grid) if labels else None
         regions = self._write_labels(labels, owner) if labels and owner is not None else None
         by_frame = {
             order[step]: self._write_frame(order[step], order[step - 1] if step else None, regions)

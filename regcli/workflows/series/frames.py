@@ -14,7 +14,7 @@ from regcli.io.scans import Header
 from regcli.workflows.memory import estimate_bytes
 from regcli.workflows.series.job import SeriesJob
 from regcli.workflows.series.times import Times, frame_times
-from regcli.workflows.sides import Named, check_image, pair_of_images
+from regcli.workflows.sides import Named, check_image, flattened, pair_of_images
 
 _BYTES_PER_FRAME_VOXEL = 14  # the input, the warped frame, and the nodes of its field
 _TEMPLATE_GROWTH = 1.8  # its grid covers every visit, and the sums of their mean lie on it
@@ -89,18 +89,21 @@ def read_frames(job: SeriesJob) -> Frames:
             images.append((f"image_{number}", Named(str(path), content)))
     masks = _masks(job, len(images), warnings)
     blank = {n for n, (_, named) in enumerate(images) if len(job.inputs) == 1 and _is_blank(named.image)}
-    if job.reference in blank or len(blank) > len(images) - 2:
-        check_image(
-            images[job.reference if isinstance(job.reference, int) and job.reference in blank else min(blank)][1]
-        )
+    if isinstance(job.reference, int):
+        check_image(images[job.reference][1])
+    if len(images) - len(blank) < 2:
+        check_image(images[min(blank)][1])
 
     # A 2D image among them makes all of them 2D.
-    partner = min((named for n, (_, named) in enumerate(images) if n not in blank), key=lambda one: one.image.grid.ndim)
+    shown = [named for number, (_, named) in enumerate(images) if number not in blank]
+    partner = min(shown, key=lambda named: named.image.grid.ndim)
+    if len(partner.image.grid.axes) == 2 and any(mask and mask.image.grid.ndim == 2 for mask in masks):
+        partner = Named(partner.name, flattened(partner.image))
     frames, notes = [], []
     for number, ((role, named), mask) in enumerate(zip(images, masks, strict=True)):
         if number in blank:
             warnings.append(f"{named.name} is constant or empty, so it was left where it is.")
-            side = Side((named.image,))
+            side = Side((flattened(named.image) if partner.image.grid.ndim == 2 else named.image,))
         else:
             pair = pair_of_images({"fixed": partner, "moving": named} | ({"moving_mask": mask} if mask else {}))
             side = pair.moving

@@ -31,7 +31,7 @@ def motion_figures(points: Array, transform: Transform, previous: Transform | No
     """Where the anatomy is in a frame, relative to the common space and to the frame before it."""
     landed = transform.map_points(points)
     lengths = np.linalg.norm(landed - points, axis=1)
-    step = previous and float(np.linalg.norm(landed - previous.map_points(points), axis=1).mean())
+    step = float(np.linalg.norm(landed - previous.map_points(points), axis=1).mean()) if previous else None
     return {
         "motion_mean_mm": float(lengths.mean()),
         "motion_max_mm": float(lengths.max()),

@@ -89,7 +89,8 @@ class Regions:
 
     def rows(self, series: Frames) -> list[dict[str, Any]]:
         """A row per label and frame, in order of time."""
-        times, rows = series.times, []
+        times = series.times
+        rows: list[dict[str, Any]] = []
         for code, label in enumerate(self.ids):
             volumes = [float(self.volumes[frame][code]) for frame in range(len(series.frames))]
             baseline, rates = volumes[times.order[0]], _rates(volumes, times)

@@ -108,7 +108,7 @@ def _conclude(out: Output, rows: Sequence["SummaryRow"], folder: Path, dry_run: 
     if doubtful := [row.id for row in rows if row.outliers or row.outcome.verdict in ("check", "bad")]:
         out.say(f"Worth a look: {', '.join(_first(doubtful))}")
     if failures := [f"{row.id or '(no id)'}: {row.outcome.error}" for row in rows if row.outcome.error]:
-        listed = "\n  ".join(failures if dry_run else _first(failures))
+        listed = "\n  ".join(text.replace("\n", "\n    ") for text in (failures if dry_run else _first(failures)))
         raise RegError(f"{len(failures):,} of {len(rows):,} {'would fail' if dry_run else 'failed'}:\n  {listed}")
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from regcli.core.arrays import Array
 from regcli.core.grid import Grid
 from regcli.core.transform import affine_map
-from regcli.core.vectors import add_scaled
+from regcli.core.vectors import add_scaled, dot
 from regcli.core.warp import Warp
 from regcli.distances import build_distance
 from regcli.distances.base import Reference
@@ -134,7 +134,8 @@ class Matching:
             for axis in axes:
                 shifted = np.take(fixed, np.arange(1, fixed.shape[axis] + 1), axis, mode="clip")
                 rise += comparison.evaluate(shifted) / relative[axis] / len(axes)
-        occupied = level.weight[np.abs(level.fixed.channels[0]) > FOREGROUND].sum(dtype=np.float64) / level.grid.size
+        foreground = np.any([np.abs(fixed) > FOREGROUND for fixed in level.fixed.channels], axis=0)
+        occupied = dot(level.weight, foreground.astype(np.float32)) / level.grid.size
         return float(max(rise / max(occupied, 1e-3), 1e-9))
 
 

@@ -27,7 +27,7 @@ def mend(transform: Transform, rule: Rule | None, record: StageRecord) -> Transf
     if mended.kept < 1:
         record.warnings.append(
             f"The deformation was cut to {mended.kept:.0%} of its length to keep it from folding. "
-            "A larger `regularizer.alpha` may give a better result."
+            "A stiffer preset may give a better result."
         )
     return Transform(transform.affine, mended.field)
 
@@ -39,7 +39,7 @@ def checked_displacement(
     displacement = transform.displacement(grid)
     if rule is None:
         if not np.isfinite(displacement).all():
-            raise RegError("The registration diverged. Try `topology: convex` or a larger `regularizer.alpha`.")
+            raise RegError("The registration diverged. Try `topology: convex` or a stiffer preset.")
         return transform, displacement, count_cells(displacement, grid)
     cells = Cells(grid.shape, grid.matrix[:3, :3], rule.concave)
     strict = Rule(rule.concave, max(rule.lowest, 1e-3 * min(abs(np.linalg.det(transform.affine)), 1)), rule.highest)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from regcli.core.arrays import Array, as_float32
+from regcli.core.arrays import Array
 from regcli.core.grid import apply_affine
 from regcli.core.history import StageLog
 from regcli.core.kernel import kernel
@@ -65,6 +65,7 @@ class Demons:
 
     def step(self, vectors: Array) -> Array:
         force = smoothed(self._force, self._stage.update_sigma_voxels, self._level)
+        force[np.isin(range(3), self._level.movable_axes, invert=True)] = 0
         moved = add_scaled(vectors, self._level.voxel / len(self._warps), force, out=force)
         return moved + self._landmark_pull(moved) if self._stage.landmark_weight else moved
 
@@ -106,26 +107,19 @@ def demons_force(
     fixed: Array, warped: Array, weight: Array, spacing: Array, longest: float, warped_share: float
 ) -> tuple[float, Array]:
     """Σ weight·(f − w)², and weight·δ in the unit of `spacing`, where g is the gradient of a blend of f and w."""
-    guide = add_scaled(fixed, warped_share, warped - fixed) if warped_share else fixed
-    force, sums = np.empty((3, *fixed.shape), np.float32), np.empty(fixed.shape[0] * fixed.shape[1])
-    constants = as_float32(np.array([*(1 / spacing), 0.25 / longest**2, NOISE**2]))
-    share(_force, len(sums), fixed, warped, guide, weight, constants, force, sums, size=force.size)
-    return float(sums.sum()), force
+    difference, force = add_scaled(fixed, -1, warped), np.empty((3, *fixed.shape), np.float32)
+    guide = add_scaled(fixed, -warped_share, difference) if warped_share else fixed
+    weighted = weight * difference
+    constants = np.array([*(1 / spacing), 0.25 / longest**2, NOISE**2], np.float32)
+    share(_force, fixed.shape[0] * fixed.shape[1], guide, difference, weighted, constants, force, size=force.size)
+    return dot(weighted, difference), force
 
 
 @kernel
 def _force(
-    start: int,
-    stop: int,
-    fixed: Array,
-    warped: Array,
-    guide: Array,
-    weight: Array,
-    constants: Array,
-    out: Array,
-    sums: Array,
+    start: int, stop: int, guide: Array, difference: Array, weighted: Array, constants: Array, out: Array
 ) -> None:
-    slices, rows, columns = fixed.shape
+    slices, rows, columns = guide.shape
     half, damping, floor = np.float32(0.5), constants[3], constants[4]
     per_z, per_y, per_x = half * constants[0], half * constants[1], half * constants[2]
     line, slopes = np.empty(columns + 2, np.float32), np.empty((3, columns), np.float32)
@@ -140,13 +134,9 @@ def _force(
             slopes[0, x] = per_z * (guide[z1, y, x] - guide[z0, y, x])
             slopes[1, x] = per_y * (guide[z, y1, x] - guide[z, y0, x])
             slopes[2, x] = per_x * (line[x + 2] - line[x])
-        total = np.float32(0)
         for x in range(columns):
-            difference = fixed[z, y, x] - warped[z, y, x]
             steepness = slopes[0, x] * slopes[0, x] + slopes[1, x] * slopes[1, x] + slopes[2, x] * slopes[2, x]
-            factors[x] = weight[z, y, x] * difference / (steepness + damping * difference * difference + floor)
-            total += weight[z, y, x] * difference * difference
-        sums[row] = total
+            factors[x] = weighted[z, y, x] / (steepness + damping * difference[z, y, x] * difference[z, y, x] + floor)
         for axis in range(3):
             for x in range(columns):
                 out[axis, z, y, x] = factors[x] * slopes[axis, x]

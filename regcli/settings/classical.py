@@ -83,5 +83,5 @@ class FluidStage(ImageStage):
 
     method: Literal["fluid"]
     field_sigma_voxels: Sigma = Field(0.5, description=_FIELD_SIGMA)
-    update_sigma_voxels: Sigma = Field(1.0, description=_UPDATE_SIGMA)
+    update_sigma_voxels: Sigma = Field(1.5, description=_UPDATE_SIGMA)
     step_voxels: Step = Field(0.3, description=_STEP)

@@ -40,7 +40,7 @@ def linear_terms(points: Array) -> Array:
 def quadratic_terms(points: Array) -> Array:
     """Scaled so that the squared coefficients add up to the bending energy, however the axes are turned."""
     pairs = itertools.combinations_with_replacement(range(points.shape[1]), 2)
-    return np.column_stack([points[:, a] * points[:, b] * (1 if a == b else np.sqrt(2)) for a, b in pairs])
+    return np.column_stack([points[:, a] * points[:, b] / np.sqrt(4 if a == b else 2) for a, b in pairs])
 
 
 class Bend:

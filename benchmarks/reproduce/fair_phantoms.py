@@ -82,7 +82,8 @@ def main() -> None:
                 try:
                     result = register(case, out / label / name, stages(name, warp))
                 except SystemExit as failure:
-                    targets.require(not must_recover and "status 1" in str(failure), str(failure))
+                    gave_up = "status 1:" in str(failure) and "fault in reg" not in str(failure)
+                    targets.require(gave_up and not must_recover, str(failure))
                     cells[name].append("refused")
                     continue
                 across, whole = errors(result.displacement, warp)

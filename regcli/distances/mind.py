@@ -12,6 +12,7 @@ import numpy as np
 from regcli.core.arrays import Array
 from regcli.core.kernel import helper, kernel
 from regcli.core.threads import share
+from regcli.core.vectors import dots
 from regcli.distances.base import Distance, Product, Reference
 from regcli.distances.patches import Patches
 from regcli.settings.distances import MindOptions
@@ -35,7 +36,7 @@ class SelfSimilarity(Distance):
         edges = []
         for image, distances in ((reference.warped, self._warped), (reference.fixed, self._fixed)):
             self._measure(image, self._image, distances)
-            mean = (distances @ self._weight).mean(dtype=np.float64) / reference.total_weight
+            mean = dots(distances, self._weight).mean() / reference.total_weight
             edges.append(float(np.sqrt(_EDGE_SHARE * mean + 1e-12) if options.edge == "auto" else options.edge))
         self.chosen["edge"] = {"fixed": edges[1], "moving": edges[0]}
         self._floors = np.square(np.array(edges, np.float32))
@@ -129,17 +130,17 @@ def _compare(
     """
     low, high = span[0] + start * _RUN, min(span[0] + stop * _RUN, span[1])
     ahead, behind = max(shifts.max(), 0), max(-shifts.min(), 0)
-    pulls, rows = np.empty((len(shifts), _RUN), np.float32), np.empty((3, _RUN), np.float32)
+    pulls, rows = np.empty((len(shifts), _RUN), np.float32), np.empty((4, _RUN), np.float32)
     each, cleared = np.float32(1 / len(shifts)), low
     for run in range(max(start - ahead // _RUN - 1, 0), min(stop + behind // _RUN + 1, len(costs))):
         first = span[0] + run * _RUN
         count = min(_RUN, span[1] - first)
-        m, inverse, of_other, common, squares = weight[first:], rows[0, :count], rows[1, :count], rows[2], _ZERO
+        m, inverse, of_other, common, squares = weight[first:], rows[0, :count], rows[1, :count], rows[2], rows[3]
         _channel_mean(distances, first, shifts, inverse)
         _channel_mean(other, first, shifts, of_other)
         for i in range(count):
             inverse[i] = _ONE / (inverse[i] + floors[0])
-            common[i] = 0
+            common[i] = squares[i] = 0
         if not linearized:
             for i in range(count):
                 of_other[i] = _ONE / (of_other[i] + floors[1])
@@ -158,12 +159,15 @@ def _compare(
                     residual = value - _decay(q[i] * of_other[i])[0]
                     pull[i] = residual * slope
                     common[i] += residual * slope * x
-                    squares += m[i] * residual * residual
+                    squares[i] += residual * residual
         for i in range(count):
             inverse[i] *= scale * m[i]
             common[i] *= each
         if start <= run < stop:
-            costs[run] = squares
+            total = _ZERO
+            for i in range(count):
+                total += m[i] * squares[i]
+            costs[run] = total
         reached = max(min(first + count + ahead, high), cleared)
         for k in range(len(flux)):
             fresh = flux[k, cleared:reached]

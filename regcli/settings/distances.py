@@ -9,7 +9,7 @@ from regcli.settings.base import NAME_ALONE, ONE_AS_ITSELF, ONE_OR_MORE, Auto, O
 
 class DistanceOptions(Options):
     name: str
-    weight: Positive = Field(1.0, description="Its share in a list of distances.")
+    weight: Positive = Field(default=1.0, description="Its share in a list of distances.")
 
 
 class AutoDistanceOptions(DistanceOptions):
@@ -34,20 +34,22 @@ class LnccOptions(DistanceOptions):
     """Cross-correlation in small windows: the same contrast, with or without a bias field."""
 
     name: Literal["lncc"] = "lncc"
-    radius: int = Field(2, ge=1, le=16, description="Half the window's width, in the level's finest voxels.")
-    epsilon: Positive = Field(1e-4, description="Local variance below this is noise; intensities run from 0 to 1.")
+    radius: int = Field(default=2, ge=1, le=16, description="Half the window's width, in the level's finest voxels.")
+    epsilon: Positive = Field(
+        default=1e-4, description="Local variance below this is noise; intensities run from 0 to 1."
+    )
 
 
 class MiOptions(DistanceOptions):
     """Mutual information with a cubic Parzen window: any two contrasts."""
 
     name: Literal["mi"] = "mi"
-    bins: Auto | Annotated[int, Field(ge=4, le=256)] = Field("auto", description="Histogram bins per image.")
+    bins: Auto | Annotated[int, Field(ge=4, le=256)] = Field(default="auto", description="Histogram bins per image.")
 
 
 class EdgeOptions(DistanceOptions):
     edge: Auto | Positive = Field(
-        "auto", description="η: a change per voxel below this is noise; intensities run from 0 to 1."
+        default="auto", description="η: a change per voxel below this is noise; intensities run from 0 to 1."
     )
 
 
@@ -61,15 +63,17 @@ class NhfOptions(EdgeOptions):
     """Normalized Hessian fields: any two contrasts that show the same ridges and corners."""
 
     name: Literal["nhf"] = "nhf"
-    edge: Auto | Positive = Field("auto", description="η: a second derivative per voxel² below this is noise.")
+    edge: Auto | Positive = Field(default="auto", description="η: a second derivative per voxel² below this is noise.")
 
 
 class NghfOptions(EdgeOptions):
     """Normalized gradient and Hessian fields together."""
 
     name: Literal["nghf"] = "nghf"
-    hessian_edge: Auto | Positive = Field("auto", description="η of the Hessian part; `edge` is the gradient part's.")
-    hessian_share: float = Field(0.2, ge=0, le=1, description="The weight of `nhf`; `ngf` has the rest.")
+    hessian_edge: Auto | Positive = Field(
+        default="auto", description="η of the Hessian part; `edge` is the gradient part's."
+    )
+    hessian_share: float = Field(default=0.2, ge=0, le=1, description="The weight of `nhf`; `ngf` has the rest.")
 
 
 class MindOptions(EdgeOptions):

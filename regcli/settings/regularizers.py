@@ -9,7 +9,7 @@ from regcli.settings.base import NAME_ALONE, Auto, NotNegative, Options, Positiv
 
 class RegularizerOptions(Options):
     name: str
-    alpha: Auto | Positive = Field("auto", description="α in D + αS. Larger is stiffer.")
+    alpha: Auto | Positive = Field(default="auto", description="α in D + αS. Larger is stiffer.")
 
 
 class DiffusionOptions(RegularizerOptions):
@@ -22,8 +22,10 @@ class ElasticOptions(RegularizerOptions):
     """Linear elasticity: `diffusion`, and a further price on changes of volume."""
 
     name: Literal["elastic"] = "elastic"
-    mu: Positive = Field(1.0, description="Lamé's μ: the resistance to shear.")
-    lame_lambda: float = Field(0.0, alias="lambda", description="Lamé's λ: more resistance to changes of volume.")
+    mu: Positive = Field(default=1.0, description="Lamé's μ: the resistance to shear.")
+    lame_lambda: float = Field(
+        default=0.0, alias="lambda", description="Lamé's λ: more resistance to changes of volume."
+    )
 
     @model_validator(mode="after")
     def _has_a_minimum(self) -> Self:
@@ -33,7 +35,7 @@ class ElasticOptions(RegularizerOptions):
 
 
 class BendingOptions(RegularizerOptions):
-    tension: NotNegative = Field(0.0, description="How much of the diffusion regularizer is mixed in.")
+    tension: NotNegative = Field(default=0.0, description="How much of the diffusion regularizer is mixed in.")
 
 
 class CurvatureOptions(BendingOptions):
@@ -52,7 +54,7 @@ class TvOptions(RegularizerOptions):
     """Total variation: lets organs slide past each other."""
 
     name: Literal["tv"] = "tv"
-    strain: Positive = Field(0.05, description="Below this strain it acts like `diffusion`.")
+    strain: Positive = Field(default=0.05, description="Below this strain it acts like `diffusion`.")
 
 
 AnyRegularizer = Annotated[

@@ -60,7 +60,8 @@ def test_gradient_and_hessian(distance, method):
         product = objective.hessian(x)
         assert_adjoint(product, product, direction, direction + 0.3 * noise)
         assert np.vdot(product(noise), noise) > 0
-        assert_taylor(objective.evaluate, x, 0.08 * direction)
+        # Most of a field moves far less than its reach, and needs longer steps to rise above float32 noise.
+        assert_taylor(objective.evaluate, x, (0.16 if method == "nonparametric" else 0.08) * direction)
 
 
 def remaining_share(ndim, move, stage):

@@ -30,7 +30,7 @@ class ParticleMesh:
         if green.ndim == 2:
             shape[0] = 1
         angles = np.meshgrid(*(np.pi * np.arange(n) / n for n in shape), indexing="ij", sparse=True)
-        gains = green.spectrum(sum(np.square(along / CELL) for along in angles)) / CELL**green.ndim
+        gains = green.spectrum((angles[0] ** 2 + angles[1] ** 2 + angles[2] ** 2) / CELL**2) / CELL**green.ndim
         for along in angles:
             gains /= np.sinc(along / (2 * np.pi)) ** 8  # undoes the spline, once for each direction
         self._gains = as_float32(gains)

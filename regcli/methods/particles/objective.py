@@ -38,7 +38,7 @@ class MomentumObjective:
         self._alpha = stage.energy_weight * matching.steepness * float(share)
         rule = topology_rule(stage)
         self._constraint = rule and AugmentedLagrangian(
-            rule.after(start.affine), nodes, _STIFFNESS * matching.steepness
+            rule.on_nodes(nodes, swarm.grid).after(start.affine), nodes, _STIFFNESS * matching.steepness
         )
         self.origin = np.zeros(swarm.momenta.size)
 

@@ -20,7 +20,7 @@ class Swarm:
     """`positions` and `momenta` are in length scales, along orthonormal axes that follow those of the fixed `grid`."""
 
     def __init__(self, stage: ParticlesStage, grid: Grid, length_scale: float, on_mesh: bool) -> None:
-        self.length_scale, self._stage, self._grid, self._on_mesh = length_scale, stage, grid, on_mesh
+        self.length_scale, self._stage, self.grid, self._on_mesh = length_scale, stage, grid, on_mesh
         self.green = Green(grid.ndim, stage.sobolev_order if stage.kernel == "sobolev" else None)
         axes, triangle = np.linalg.qr(grid.direction)
         self._to_mm = length_scale * axes * np.sign(np.diag(triangle))
@@ -47,7 +47,7 @@ class Swarm:
             self.summation = ParticleMesh(self.green, np.concatenate([self.positions, ends]))
 
     def from_world(self, points: Array) -> Array:
-        return np.asarray((points.reshape(-1, 3) - self._grid.centre) @ np.linalg.inv(self._to_mm).T)
+        return np.asarray((points.reshape(-1, 3) - self.grid.centre) @ np.linalg.inv(self._to_mm).T)
 
     def shoot(self, momenta: Array, tests: Array) -> Shot:
         state = np.concatenate([momenta, self.positions, tests])
@@ -77,7 +77,7 @@ class Swarm:
 
     def table(self) -> Table:
         """Position and momentum at t = 0 and position at t = 1, in LPS mm."""
-        ndim = self._grid.ndim
+        ndim = self.grid.ndim
         parts = self.world_positions, self.momenta @ self._to_mm.T, self._in_world(self._ends()[1])
         columns = tuple(prefix + axis for prefix in ("", "momentum_", "end_") for axis in "xyz"[:ndim])
         return Table(columns, np.hstack([part[:, :ndim] for part in parts]))
@@ -86,4 +86,4 @@ class Swarm:
         return np.split(self.shoot(self.momenta, np.empty((0, 3))).end, 2)
 
     def _in_world(self, positions: Array) -> Array:
-        return np.asarray(positions @ self._to_mm.T + self._grid.centre)
+        return np.asarray(positions @ self._to_mm.T + self.grid.centre)

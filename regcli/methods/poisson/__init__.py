@@ -28,7 +28,8 @@ def run(stage: PoissonStage, pair: Pair, start: Transform, log: StageLog) -> Tra
         nodes = padded(level.nodes(stage.node_voxels), stage.padding)
         matching = Matching(level, criterion, nodes)
         target = stage.tolerance * matching.evaluate(start.affine, start.field_on(nodes).vectors)[0]
-        descent = Descent(stage, ControlProblem(matching, start, composed or Field.zero(nodes)), rule)
+        problem = ControlProblem(matching, start, composed or Field.zero(nodes))
+        descent = Descent(stage, problem, rule and rule.on_nodes(nodes, pair.grid))
         record.chosen.update(
             matching.chosen,
             stopped_by=descent.run(iterations, target, log.iteration),
@@ -37,7 +38,7 @@ def run(stage: PoissonStage, pair: Pair, start: Transform, log: StageLog) -> Tra
             compositions=descent.compositions,
         )
         composed = descent.field()
-        del descent, matching, level
+        del descent, problem, matching, level
         transform = preceded_by(composed, start, pair.grid)
         log.end_level(transform)
     return transform

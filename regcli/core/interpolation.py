@@ -51,7 +51,7 @@ def _clamp(position: np.float32, n: int) -> np.float32:
 @helper
 def _cell(position: np.float32, n: int) -> tuple[np.uint64, np.uint64, np.float32]:
     inside = _clamp(position, n)
-    below = np.int64(inside)
+    below = int(inside)
     return np.uint64(below), np.uint64(min(below + 1, n - 1)), inside - np.float32(below)
 
 

@@ -91,4 +91,5 @@ def _cached(function: Function, fastmath: bool | set[str]) -> Function:
 
 def helper(function: Function) -> Function:
     """A small function that kernels of the same file call; LLVM inlines it."""
-    return cast(Function, numba.njit(**_OPTIONS, fastmath=False, forceinline=True, no_cpython_wrapper=True)(function))
+    options = _OPTIONS | {"fastmath": False, "forceinline": True, "no_cpython_wrapper": True}
+    return cast(Function, numba.njit(**options)(function))

@@ -108,7 +108,7 @@ def _generators(method: str, axes: Sequence[int], spreads: Array) -> Array:
     if method == "affine":
         found += [unit(a, b) + unit(b, a) for a, b in itertools.combinations_with_replacement(wide, 2)]
     scaled = np.array(found) * np.append(spreads, 1)
-    values, vectors = np.linalg.eigh(np.tensordot(scaled, scaled, [(1, 2), (1, 2)]) + 1e-12 * np.eye(len(found)))
+    values, vectors = np.linalg.eigh(np.tensordot(scaled, scaled, ((1, 2), (1, 2))) + 1e-12 * np.eye(len(found)))
     return np.tensordot((vectors / np.sqrt(values)) @ vectors.T, np.array(found), 1)
 
 

@@ -25,7 +25,7 @@ def schedule(stage: ImageStage, pair: Pair, usual_iterations: Sequence[int]) -> 
 
 
 def for_level(values: float | Sequence[float], shrink: float) -> float:
-    """One value serves every level. A list ends with full resolution, after those for shrink factors of 2, 4 and so on."""
+    """One value serves every level. A list ends with the values for shrink factors of 4, 2 and 1."""
     return values[-1 - min(round(np.log2(shrink)), len(values) - 1)] if isinstance(values, Sequence) else values
 
 
@@ -40,7 +40,7 @@ def usable_shrinks(pair: Pair) -> list[int]:
 
 
 def _extents(grid: Grid) -> list[float]:
-    sizes = grid.shape * grid.spacing
+    sizes = grid.spacing * grid.shape
     if grid.ndim == 2:
         sizes[0] = 0
     return sorted(sizes.tolist())

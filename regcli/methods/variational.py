@@ -23,7 +23,8 @@ from regcli.regularizers import build_regularizer
 from regcli.settings.stages import VariationalStage
 from regcli.topology.lagrangian import AugmentedLagrangian
 
-# The floor and the penalty are multiples of the distance's steepness. A soft penalty with a wide margin converges fastest.
+# The floor and the penalty are multiples of the distance's steepness.
+# A soft penalty with a wide margin converges fastest.
 _PRECONDITIONER_FLOOR = 0.03
 _PENALTY, _MARGIN = 12.0, 0.3
 _TOLERANCE = 2e-3

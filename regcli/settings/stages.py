@@ -48,8 +48,8 @@ class ImageStage(Stage):
     )
     iterations: Auto | Count | Annotated[tuple[Count, ...], Field(min_length=1)] = Field(
         "auto",
-        description="The limit for every level, or one per level; 0 skips a level. With automatic levels, a list ends with full "
-        "resolution, and its first entry serves all coarser levels.",
+        description="The limit for every level, or one per level; 0 skips a level. With automatic levels, "
+        "a list ends with full resolution, and its first entry serves all coarser levels.",
     )
     interpolation: Literal["linear", "cubic"] = Field("linear", description="Of the moving image, while solving.")
     pyramid: Literal["gaussian", "average", "spline", "soft"] = Field(

@@ -22,6 +22,7 @@ from regcli.optimizers.objective import Stopping
 from regcli.settings.stages import LinearStage
 
 _USUAL_ITERATIONS = (60, 40, 25, 15)
+_MOST_STRAIN = 0.7  # about a factor of 2 on each level
 _THIN_SHARE = 0.12  # of the longest extent; along a thinner axis the images say little about stretch and shear
 
 
@@ -58,6 +59,9 @@ class LinearObjective:
 
     def evaluate(self, x: Array) -> tuple[float, Array]:
         exponent = np.tensordot(x, self._generators, 1)
+        strain = (exponent + exponent.T)[:3, :3] / 2
+        if self.reach(x) > max(self.matching.level.grid.shape) or np.abs(strain).max() > _MOST_STRAIN:
+            return np.inf, np.zeros_like(x)  # an unsuitable distance can improve for ever by leaving the image
         positions = self._to_moving @ _exponential(exponent) @ self._points
         value, force = self.matching.at_positions(positions.reshape(3, *self.matching.nodes.shape))
         of_matrix = self._to_moving.T @ (force.reshape(3, -1) @ self._points.T)

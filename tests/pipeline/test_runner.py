@@ -215,3 +215,9 @@ def test_two_thin_slabs_move_only_within_their_plane(slices):
     outcome = register(fixed, head(grid))
     assert error(outcome, fixed, truth) < 0.6
     assert np.abs(outcome.displacement[2]).max() < 0.01
+
+
+def test_an_unsuitable_distance_cannot_run_away():
+    image = head(PLANE)
+    outcome = register(image, Image(1000 - image.data, PLANE), {"stages": [{"method": "affine", "distance": "ncc"}]})
+    assert np.abs(outcome.displacement).max() < 1000

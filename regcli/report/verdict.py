@@ -1,4 +1,7 @@
-"""A plain judgement of a result from its figures. It finds gross failures; it cannot prove a result right."""
+"""The one judgement of a result, behind a run's warnings, `--strict` and the report.
+
+A `bad` reason is a sign of failure, and a `check` reason is a warning. They catch only gross failures.
+"""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -13,9 +16,10 @@ HEADLINES: dict[Status, str] = {
     "good": "No problems found",
 }
 _LEAST_OVERLAP = 0.5
-_STRONG_SD_LOG_JACOBIAN, _CLEAR_SD_LOG_JACOBIAN = 0.75, 0.2
+_STRONG_SD_LOG_JACOBIAN, _CLEAR_SD_LOG_JACOBIAN = 1.0, 0.2
 _SMALL_GAIN = 0.1
-_UNEVEN_STRETCH = 1.5
+_LARGEST_SCALING, _UNEVEN_STRETCH = 2.0, 1.5
+# Interpolation alone moves a figure a little, so changes this small say nothing.
 _SAME_DISTANCE, _SAME_DICE, _SAME_MM = 0.02, 0.005, 0.1
 
 
@@ -43,6 +47,10 @@ class Verdict:
     def concerns(self) -> tuple[str, ...]:
         return tuple(reason.text for reason in self.reasons if reason.status != "good")
 
+    @property
+    def failure_signs(self) -> tuple[str, ...]:
+        return tuple(reason.text for reason in self.reasons if reason.status == "bad")
+
 
 def gravest_first(reasons: Iterable[Reason]) -> Verdict:
     return Verdict(tuple(sorted(reasons, key=lambda reason: list(HEADLINES).index(reason.status))))
@@ -61,16 +69,19 @@ def known_figures(summary: Mapping[str, Any], scores: Mapping[str, Any] | None =
 def judge(summary: Mapping[str, Any], scores: Mapping[str, Any] | None = None) -> Verdict:
     """From result.json's content and, if there are any, `reg eval`'s scores."""
     figures = known_figures(summary, scores)
-    signs = figures.get("failure_signs", ())
-    reasons = [Reason("bad", sign) for sign in signs]
-    for check in (_distance, _labels, _landmarks, _folds, _overlap, _stretch, _strain):
-        reason = check(figures)
-        said_by_signs = signs and check in (_distance, _overlap, _stretch)
-        if reason and not said_by_signs:
-            reasons.append(reason)
-    reasons = reasons or [Reason("check", "There are no figures to judge by.")]
-    reasons += [Reason("check", str(warning)) for warning in summary.get("warnings") or () if warning not in signs]
-    return gravest_first(reasons)
+    reasons = [reason for check in (_distance, _folds, _overlap, _stretch, _strain) if (reason := check(figures))]
+    signs = figures.get("failure_signs")
+    if signs is not None:
+        # The run's findings stand, even though `reg eval` measures at another resolution or within a mask.
+        reasons = [Reason("bad", sign) for sign in signs] + [reason for reason in reasons if reason.status == "good"]
+    reasons += [reason for check in (_labels, _landmarks) if (reason := check(figures))]
+    said = {reason.text for reason in reasons}
+    warnings = [Reason("check", str(warning)) for warning in summary.get("warnings") or () if warning not in said]
+    return gravest_first((reasons or [Reason("check", "There are no figures to judge by.")]) + warnings)
+
+
+def _failed(sign: str) -> Reason:
+    return Reason("bad", f"The registration probably failed: {sign}.")
 
 
 def _known(value: Any) -> bool:
@@ -85,7 +96,7 @@ def _distance(figures: dict[str, Any]) -> Reason | None:
     change = f"from {before:.3g} to {after:.3g}"
     slack = _SAME_DISTANCE * abs(before) + 1e-3
     if after > before + slack:
-        return Reason("check", f"The images match less well than before: the {name} distance rose {change}.")
+        return _failed(f"the images match worse than before (the {name} distance rose {change})")
     if before - after < _SMALL_GAIN * abs(before) and figures.get("sd_log_jacobian", 0) > _CLEAR_SD_LOG_JACOBIAN:
         return Reason("check", f"Much deformation gained little: the {name} distance went {change}.")
     if after >= before - slack:
@@ -113,8 +124,11 @@ def _folds(figures: dict[str, Any]) -> Reason | None:
     if "folded_cells" not in figures:
         return None
     count = figures["folded_cells"]
+    where = f"in {count:,} cell{'s' * (count > 1)}"
+    if figures.get("twisted_cells", count):
+        return _failed(f"the field is folded {where}, where it has no inverse (`topology: convex` allows no fold)")
     if count:
-        return Reason("bad", f"Space is folded in {count:,} cell{'s' * (count > 1)}, where the map has no inverse.")
+        return Reason("check", f"The field is folded {where}, all concave and none twisted.")
     return Reason("good", "Space is not folded anywhere.")
 
 
@@ -123,15 +137,19 @@ def _overlap(figures: dict[str, Any]) -> Reason | None:
         return None
     overlap = figures["overlap"]
     if overlap < _LEAST_OVERLAP:
-        return Reason("check", f"Only {overlap:.0%} of the smaller image's foreground is covered by the other.")
+        return _failed(f"the images overlap little ({overlap:.0%} of the smaller one's foreground)")
     return Reason("good", f"{overlap:.0%} of the smaller image's foreground is covered by the other.")
 
 
 def _stretch(figures: dict[str, Any]) -> Reason | None:
     factors = figures.get("scaling") or [1]
-    if max(factors) <= _UNEVEN_STRETCH * min(factors):
-        return None
-    return Reason("check", f"The linear part stretches unevenly: by {max(factors):.2f} and by {min(factors):.2f}.")
+    most, least = max(factors), min(factors)
+    if most > _LARGEST_SCALING or least < 1 / _LARGEST_SCALING:
+        extreme = most if most * least > 1 else least
+        return _failed(f"the scaling is extreme (a factor of {extreme:.2f} along one direction; check the voxel sizes)")
+    if most > _UNEVEN_STRETCH * least:
+        return _failed(f"the scaling is uneven (factors of {most:.2f} and {least:.2f}; check the voxel sizes)")
+    return None
 
 
 def _strain(figures: dict[str, Any]) -> Reason | None:

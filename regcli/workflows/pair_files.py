@@ -21,6 +21,7 @@ from regcli.io.images import write_image
 from regcli.io.plain_data import plain
 from regcli.io.transforms.itk import write_affine, write_field
 from regcli.pipeline.runner import Outcome
+from regcli.report.verdict import judge
 from regcli.workflows.job import Extras
 from regcli.workflows.quality import measure
 from regcli.workflows.record import grid_entry
@@ -51,9 +52,9 @@ class Registered:
         """The part of result.json that the registration itself gives."""
         pair, stages = self.pair, self.outcome.stages
         quality = measure(pair, self.outcome, self.jacobian.data)
-        warnings = [*pair.warnings, *(text for stage in stages for text in stage.warnings), *quality["failure_signs"]]
-        if folded := quality["folded_cells"]:
-            warnings.append(f"The field is folded in {folded:,} cells. `topology: convex` allows no fold.")
+        verdict = judge({"quality": quality})
+        quality["failure_signs"] = list(verdict.failure_signs)
+        warnings = [*pair.warnings, *(text for stage in stages for text in stage.warnings), *verdict.concerns]
         summary: dict[str, Any] = plain(
             {
                 "grids": {"fixed": grid_entry(self.grid), "moving": grid_entry(pair.moving.image.grid)},

@@ -13,10 +13,13 @@ from tests.report.cases import quality, summary
         ({}, "good", "fell from 0.6 to 0.2"),
         ({"before": {"lncc": 0.0}, "after": {"lncc": 1e-6}}, "good", "as well as before"),
         ({"before": {"lncc": -0.9}, "after": {"lncc": -1.4}}, "good", "fell"),
-        ({"after": {"lncc": 0.7}}, "check", "rose from 0.6 to 0.7"),
+        ({"after": {"lncc": 0.7}}, "bad", "rose from 0.6 to 0.7"),
         ({"folded_cells": 1200}, "bad", "1,200 cells"),
-        ({"overlap": 0.4}, "check", "Only 40%"),
-        ({"scaling": [0.89, 0.53]}, "check", "unevenly"),
+        ({"folded_cells": 9, "twisted_cells": 0}, "check", "concave"),
+        ({"overlap": 0.4}, "bad", "overlap little (40%"),
+        ({"scaling": [2.3, 2.1]}, "bad", "extreme (a factor of 2.30"),
+        ({"scaling": [1.0, 0.45]}, "bad", "extreme (a factor of 0.45"),
+        ({"scaling": [0.89, 0.53]}, "bad", "uneven"),
         ({"scaling": [1.13, 0.87]}, "good", "fell"),
         ({"after": {"lncc": 0.57}, "sd_log_jacobian": 0.4}, "check", "gained little"),
         ({"after": {"lncc": 0.57}, "sd_log_jacobian": 0.02}, "good", "fell"),
@@ -30,6 +33,14 @@ def test_the_gravest_reason_decides(changes, status, words):
     assert verdict.status == status
     assert words in verdict.reasons[0].text
     assert len(verdict.concerns) == (status != "good")
+    assert len(verdict.failure_signs) == (status == "bad")
+    recorded = summary(quality=quality(**changes, failure_signs=verdict.failure_signs), warnings=verdict.concerns)
+    assert judge(recorded) == verdict
+
+
+def test_what_the_run_found_stands_under_other_measurements():
+    assert judge(summary(quality=quality(after={"lncc": 0.7}, failure_signs=[]))).status == "good"
+    assert judge(summary(quality=quality(failure_signs=["It failed."]))).status == "bad"
 
 
 def test_a_warning_asks_for_a_look():

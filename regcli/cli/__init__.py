@@ -38,6 +38,8 @@ class _Commands(click.Group):
     def main(self, args: Sequence[str] | None = None, prog_name: str | None = None, **extra: Any) -> NoReturn:  # type: ignore[override]
         """Every way to end becomes an exit status, at most one message, and with `--json` one document."""
         words = [str(word) for word in (sys.argv[1:] if args is None else args)]
+        if words[:1] == ["help"]:
+            words = [*words[1:2], "--help"]
         options = words[: words.index("--")] if "--" in words else words
         output = Output(["reg", *words], json="--json" in options)
         try:

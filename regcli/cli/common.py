@@ -49,6 +49,8 @@ def reg_command(name: str, *, examples: str) -> Callable[[Function], click.Comma
             function(out, **parameters)
 
         command = click.command(name, epilog=examples_text(examples))(call)
+        # Left to itself, click cuts the summary off at the terminal's edge.
+        command.short_help = " ".join(inspect.cleandoc(command.help or "").split("\n\n")[0].split())
         command.params += [
             click.Option(["--json"], is_flag=True, help="Print one JSON document on stdout, and nothing else."),
             click.Option(["-q", "--quiet"], is_flag=True, help="Print nothing on success."),

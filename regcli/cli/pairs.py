@@ -74,6 +74,8 @@ def register_pair(out: Output, given: dict[str, Any], keep_levels: bool) -> None
         produced = run_pair(job, force=given["force"], tell=out.note, observe=lambda: _observer(out, cleanup))
     if tell_outcome(out, produced, job.output):
         _summarize(out, produced.record, job.output)
+        if ".nii" in job.output.suffixes:
+            out.note(f"-o names a folder, so the image is {job.output / 'warped.nii.gz'}.")
     if given["strict"] and (signs := produced.record["quality"]["failure_signs"]):
         raise RegError(f"{job.output}: {' '.join(signs)} The result was kept; check it, and try --initial or a mask.")
 
@@ -106,14 +108,16 @@ def _summarize(out: Output, record: dict[str, Any], folder: Path) -> None:
 
 
 def say_quality(out: Output, record: dict[str, Any], folder: Path) -> None:
-    """The lines under a summary's first: figures, notes and files."""
+    """The lines under a summary's first: figures, notes, files and the verdict."""
+    from regcli.report.verdict import judge
+
     quality = record["quality"]
     name = quality["distance"]
     before, after = (
         "none" if side[name] is None else f"{round(side[name], 6):.4g}"
         for side in (quality["before"], quality["after"])
     )
-    out.say(f"  Distance   {name} {before} -> {after} (lower is better; measured coarsely, see `reg eval`)")
+    out.say(f"  Distance   {name} {before} -> {after} (lower is better; on a coarse copy)")
     if "tre_mm" in quality:
         out.say(f"  Landmarks  {quality['tre_before_mm']:.2f} -> {quality['tre_mm']:.2f} mm apart on average")
     folds = f"{quality['folded_cells']:,}" if quality["folded_cells"] else "no"
@@ -122,3 +126,5 @@ def say_quality(out: Output, record: dict[str, Any], folder: Path) -> None:
         out.say(f"  {'' if number else 'Notes':<11}{note}")
     files = dict.fromkeys("".join(name.partition("/")[:2]) for name in record["files"])
     out.say(f"  Files      {folder}: {' '.join(files)} result.json")
+    report = f"; see {folder / 'report.html'}" if "report.html" in files else ""
+    out.say(f"  Verdict    {judge(record).headline}{report}")

@@ -87,7 +87,7 @@ def read_vectors(path: Path | str) -> VectorFile:
         if extra != [3] and (extra != [2] or dims[2] != 1):
             raise InputError(
                 f"{path} is not a displacement field: its shape is {' × '.join(map(str, dims))}. "
-                "Give a field of shape X × Y × Z × 1 × 3, or X × Y × 1 × 1 × 2."
+                "Give a result folder, a transform file, or a field of shape X × Y × Z × 1 × 3 or X × Y × 1 × 1 × 2."
             )
         grid, warnings = read_grid(path, record, dims[: extra[0]])
         vectors = as_float32(_read_voxels(path, record, dims).reshape(-1, *grid.shape))

@@ -31,6 +31,8 @@ class ConvertRequest:
 def convert(request: ConvertRequest) -> dict[str, Any]:
     """Write the output, and return what was done."""
     source = request.source
+    if not source.exists():  # what it is decides which outputs are right, so this comes first
+        raise InputError(f"{source} does not exist. Check the path.")
     protect_inputs(request.output, (source, request.fixed, request.moving))
     if is_result_folder(source) or request.format or (not _is_of_points(request) and is_transform_file(source)):
         done = _convert_transform(request)

@@ -24,6 +24,7 @@ from regcli.workflows.lock import locked
 from tests.running import reg, reg_json, reg_process, saved_pair
 
 COMMANDS = main.list_commands(None)
+HEAVY = {"numpy", "pydantic", "yaml", "rich", "numba", "SimpleITK", "dask"}
 QUICK = ("--set", "stages=[translation]", "--no-report")
 
 
@@ -44,8 +45,31 @@ def test_every_help_has_examples(words):
     assert re.search(rf"Examples:\s+reg {''.join(words)}", reg(*words, "--help").stdout)
 
 
+def test_help_is_also_a_command_and_cuts_no_summary_short():
+    assert reg("help", "run").stdout == reg("run", "--help").stdout
+    assert "..." not in reg("help").stdout.partition("Commands:")[2]
+
+
 def test_help_loads_every_command_and_nothing_heavy():
-    assert not imported("--help") & {"numpy", "pydantic", "yaml", "rich", "numba", "SimpleITK"}
+    assert not imported("--help") & HEAVY
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_a_commands_help_loads_nothing_heavy(name):
+    assert not imported(name, "--help") & HEAVY
+
+
+@pytest.mark.parametrize("name", ["apply", "eval", "convert"])
+def test_a_first_compilation_is_announced(tmp_path, run, name):
+    reg(*run, *QUICK)
+    words = {"apply": [run[2], "-o", "a.nii"], "eval": [], "convert": ["--inverse", "-o", "a.nii"]}[name]
+    process = reg_process(
+        name, "out", *words, cwd=tmp_path, env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cold")}
+    )
+    first_line = process.stderr.readline()
+    process.kill()
+    process.communicate()
+    assert first_line.startswith("Compiling kernels")
 
 
 def test_a_run_loads_only_what_it_needs(run):

@@ -75,15 +75,24 @@ def test_memory_is_judged_before_any_voxel_is_read(here, monkeypatch):
 
 @pytest.mark.parametrize(
     ("scale", "shift", "sign"),
-    [(1, 8, "match worse"), (1, 45, "overlap little"), (1, 900, "overlap little"), (0.4, 0, "scaling is extreme")],
+    [
+        (1, 8, "match worse"),
+        (1, 45, "overlap little"),
+        (1, 900, "overlap little"),
+        (0.4, 0, "scaling is extreme"),
+        (0.6, 0, "scaling is uneven"),
+    ],
 )
 def test_a_probable_failure_is_told_and_fails_only_under_strict(here, scale, shift, sign):
-    sitk.WriteTransform(sitk.AffineTransform((scale, 0, 0, scale), (shift, 0)), "bad.tfm")
+    sitk.WriteTransform(sitk.AffineTransform((scale, 0, 0, 1), (shift, 0)), "bad.tfm")
     idle = ("--set", "stages=[{method: affine, iterations: 0}]", "--initial", "bad.tfm")
     command = ("run", "fixed.nii.gz", "moving.nii.gz", "-o", "out", *idle)
     first = reg_json(*command, "--strict", status=1)
     assert sign in first["error"] and sign in " ".join(first["warnings"]) and not first["up_to_date"]
     assert sign in reg(*command).stderr
+    page = (here / "out/report.html").read_text("utf-8")
+    assert "<h1>Something went wrong</h1>" in page and page.count(sign) == 1
+    assert "Something went wrong" in reg(*command, "--force").stdout
     assert reg(*command, "--quiet").output == ""
     assert reg_json(*command, "--strict", status=1)["up_to_date"]
 
@@ -93,6 +102,11 @@ def test_strict_accepts_an_image_registered_to_itself_and_a_warning_about_an_inp
     points = ("--fixed-points", "far.csv", "--moving-points", "one.csv")
     result = reg("run", "moving.nii.gz", "moving.nii.gz", "-o", "out", "--strict", *points)
     assert "warning: far.csv" in result.stderr
+
+
+def test_an_output_named_like_an_image_is_said_to_be_a_folder(here):
+    result = reg("run", "fixed.nii.gz", "moving.nii.gz", "-o", "out.nii.gz", "--set", "stages=[translation]")
+    assert "out.nii.gz/warped.nii.gz" in result.stderr and (here / "out.nii.gz/warped.nii.gz").exists()
 
 
 def test_an_up_to_date_run_says_so_until_something_changes(here):

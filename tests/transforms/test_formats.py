@@ -248,3 +248,7 @@ def test_convert_images_and_points(case):
     np.testing.assert_array_equal(copy.data, frames)
     reg("convert", save_points("a.csv", [[1, 2, 3]]), "--ras", "-o", "a.fcsv")
     np.testing.assert_array_equal(read_points("a.fcsv").coordinates, [[-1, -2, 3]])
+
+
+def test_converting_a_missing_input_blames_the_input(tmp_path):
+    assert "gone does not exist" in refusal("convert", tmp_path / "gone", "-o", tmp_path / "a.mat")

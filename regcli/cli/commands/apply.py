@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from regcli.cli.common import PATH, reg_command, threads_option
+from regcli.cli.common import PATH, announce_compilation, reg_command, threads_option
 from regcli.cli.output import Output
 from regcli.cli.transform_options import from_option, ras_option
 
@@ -61,6 +61,7 @@ def command(out: Output, result: Path, then: tuple[Path, ...], **options: Any) -
     """
     from regcli.workflows.apply import ApplyRequest, apply
 
+    announce_compilation(out)
     done = apply(ApplyRequest((result, *then), **options))
     for warning in done["warnings"]:
         out.warn(warning)

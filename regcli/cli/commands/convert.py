@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from regcli.cli.common import PATH, reg_command, threads_option
+from regcli.cli.common import PATH, announce_compilation, reg_command, threads_option
 from regcli.cli.output import Output
 from regcli.cli.transform_options import TOOLS, from_option, ras_option
 
@@ -41,6 +41,7 @@ def command(out: Output, **options: Any) -> None:
     """
     from regcli.workflows.convert import ConvertRequest, convert
 
+    announce_compilation(out)
     done = convert(ConvertRequest(**options))
     for warning in done["warnings"]:
         out.warn(warning)

@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from regcli.cli.common import PATH, reg_command, threads_option
+from regcli.cli.common import PATH, announce_compilation, reg_command, threads_option
 from regcli.cli.output import Output
 from regcli.cli.transform_options import from_option, ras_option
 
@@ -93,6 +93,7 @@ def command(
         if not is_result_folder(paths["result"]):
             raise click.UsageError("RESULT is no result folder, so --report needs a folder to write in.")
         report = paths["result"] if paths["result"].is_dir() else paths["result"].parent
+    announce_compilation(out)
     scores = evaluate(EvalRequest(EvidencePaths(**paths), require, not no_distances, csv, report))
     for warning in scores["warnings"]:
         out.warn(warning)

@@ -50,7 +50,7 @@ def command(out: Output, **given: Any) -> None:
     """
     if given["moving"] is not None:
         _refuse(
-            list(_FOR_ONE_IMAGE), "is for one image. For a pair, use the preset, as in --set stages.1.levels=4,2,1."
+            list(_FOR_ONE_IMAGE), "is for one image. For a pair, use the preset, as in --set stages.1.levels=8,4,2,1."
         )
         register_pair(out, given, keep_levels=True)
         return

@@ -129,8 +129,8 @@ def known_loss(out: Path, targets: Targets) -> None:
             twin = np.linalg.norm(posed - middle * (-1.4, 1, 1), axis=-1) < radius
             save(out / "balls.nii.gz", Image(((distance[..., 0] < radius) + 2 * twin).astype(np.uint8), grid))
     rows: list[list[object]] = [["truth", -100 * YEARLY_LOSS, 0.0, None]]
-    for preset in ("longitudinal", "lddmm"):
-        options = ("--times", DATES, "--labels", out / "balls.nii.gz", "--preset", preset)
+    for preset, *changes in (["longitudinal"], ["lddmm", "--set", "stages.1.pyramid=soft"]):
+        options = ("--times", DATES, "--labels", out / "balls.nii.gz", "--preset", preset, *changes)
         record, seconds = series(out / f"loss_{preset}", *visits, *options)
         shrinking, steady = (row["change_pct_per_year"] for row in record["volumes"] if row["frame"] == 0)
         rows.append([preset, shrinking, steady, seconds])
@@ -158,7 +158,7 @@ def kidney(source: Path, out: Path, targets: Targets) -> None:
         data = scan.data.astype(np.float32)
         means.append(data.mean(axis=(1, 2, 3)))
         distance = record["quality"][when][record["quality"]["distance"]]
-        rows.append([when, distance, unexplained(data), means[-1].max() / means[-1].min()])
+        rows.append([when, distance, unexplained(data), float(means[-1].max() / means[-1].min())])
         shown = {f"frame {frame} {when}": scan.frame(frame) for frame in (0, 1, 3, 5)}
         pictures.append(shown | {f"mean {when}": Image(data.mean(axis=0), scan.grid)})
     columns = ["", "Distance", "Unexplained variance at the kidneys, %", "Brightest over darkest frame"]

@@ -40,7 +40,7 @@ def saved_series(folder, frames, grid=PLANE, time_step=2.5):
 
 
 def saved_visit(path, grid=PLANE, scale=1.0, degrees=0.0, shift=(0, 0, 0), gain=1.0, swell=0.0):
-    """The head, scaled and posed; `swell` enlarges its middle. Its labels lie beside it: 3 is the middle, 7 the rest."""
+    """The head, scaled and posed; `swell` enlarges its middle. Labels lie beside it: 3 is the middle, 7 the rest."""
     points = (grid.points() - shift) @ rotation(degrees) / scale
     radius = np.linalg.norm(points, axis=-1, keepdims=True)
     origin = points / (1 + swell * np.exp(-0.5 * (np.maximum(radius - 10, 0) / 6) ** 2))

@@ -13,7 +13,7 @@ from regcli.cli.pairs import say_quality, tell_outcome
 from regcli.errors import RegError
 
 
-def _space(ctx: click.Context, parameter: click.Parameter, text: str | None) -> int | str | None:
+def parse_space(ctx: click.Context, parameter: click.Parameter, text: str | None) -> int | str | None:
     if text is None or text == "template":
         return text
     if not text.isdecimal():
@@ -35,7 +35,7 @@ def _space(ctx: click.Context, parameter: click.Parameter, text: str | None) -> 
 @click.option(
     "--reference",
     metavar="N|template",
-    callback=_space,
+    callback=parse_space,
     help="A frame, counted from 0, or an unbiased template. By default 0 for a 4D image, and template for visits.",
 )
 @click.option("--times", metavar="T,...", help="A number or a date (2024-03-31) for each frame, in the order given.")
@@ -43,7 +43,7 @@ def _space(ctx: click.Context, parameter: click.Parameter, text: str | None) -> 
 @click.option(
     "--labels-of",
     metavar="N|template",
-    callback=_space,
+    callback=parse_space,
     help="What the labels were drawn on. By default the reference, or else the earliest frame with their grid.",
 )
 @preset_options(None)

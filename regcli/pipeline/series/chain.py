@@ -9,8 +9,10 @@ from collections.abc import Sequence
 from regcli.core.filters import gaussian
 from regcli.core.inputs import Side
 from regcli.core.transform import Field, Transform
-from regcli.evaluation.similarity import distance_values
+from regcli.methods.matching import Comparison
+from regcli.methods.pair import Pair
 from regcli.pipeline.series.steps import Placement, Progress, counted, own_start, split, unmoved
+from regcli.settings.distances import MiOptions
 from regcli.settings.preset import Preset
 
 _RANKING_VOXELS = 40_000
@@ -35,8 +37,7 @@ def register_to_frame(frames: Sequence[Side], reference: int, preset: Preset, pr
 def _register(fixed: Side, moving: Side, preset: Preset, neighbour: Transform | None) -> Placement:
     def better(own: Placement, offered: Transform, key: str, value: object) -> Placement:
         """A neighbour that failed, or that lay elsewhere, must not lead this frame astray."""
-        with_it, without = distance_values(fixed, moving, [offered, own.transform], ["mi"], _RANKING_VOXELS)
-        if not with_it["mi"] < without["mi"]:
+        if not _matches_better(Pair(fixed, moving), offered, own.transform):
             return own
         own.stages[0].chosen[key] = value
         own.stages[0].notes.clear()
@@ -51,6 +52,13 @@ def _register(fixed: Side, moving: Side, preset: Preset, neighbour: Transform | 
         field = _faded(neighbour.field, fixed.image.grid.finest_spacing)
         placement = better(placement, Transform(placement.transform.affine, field), "neighbour_field", True)
     return placement.refined(fixed, moving, rest)
+
+
+def _matches_better(pair: Pair, offered: Transform, own: Transform) -> bool:
+    """By mutual information, on the same voxels for both."""
+    with_it, without = (pair.level(pair.shrink_within(_RANKING_VOXELS), each, crop=False) for each in (offered, own))
+    comparison = Comparison(without, 0, [MiOptions()])
+    return comparison.evaluate(with_it.warped[0]) < comparison.evaluate(without.warped[0])
 
 
 def _faded(field: Field, voxel: float) -> Field:

@@ -28,7 +28,7 @@ TOPOLOGIES = "none", "concave", "convex"
 FOLDING_AMPLITUDE = 5
 # Smoothed so little that they fold unless they are constrained.
 LOOSE_STAGES: dict[str, dict[str, Any]] = {
-    "demons": {"field_sigma_voxels": 0.5},
+    "demons": {"field_sigma_voxels": 0.5, "levels": [4, 2, 1]},
     "dct": {"coefficients": 32, "regularizer": {"name": "diffusion", "alpha": 1e-5}},
 }
 # The thesis's mean angular error in degrees and reduction of the difference in percent, by method and constraint.

@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from regcli.core.arrays import Array
+from regcli.core.arrays import Array, as_float32
 from regcli.core.grid import Grid
 from regcli.topology.cells import distinct
 from regcli.topology.rule import Rule
@@ -26,7 +26,7 @@ class AugmentedLagrangian:
         self._aim = rule.tightened(margin)
         self._rho = stiffness / np.prod(self._cells.shape) / len(self._cells.tetrahedra)
         self._held = np.empty(0, np.int64)
-        self._shifts = np.empty((0, len(self._cells.tetrahedra)), np.float32)  # λ/ρ, or −μ/ρ
+        self._shifts: Array = np.empty((0, len(self._cells.tetrahedra)), np.float32)  # λ/ρ, or −μ/ρ
 
     def add_to(self, vectors: Array, gradient: Array) -> float:
         """Return P and add its gradient to `gradient`."""
@@ -56,7 +56,7 @@ class AugmentedLagrangian:
         """The first-order multiplier update, with a penalty that is `growth` times as stiff."""
         cells, _, pressure = self._pressure(vectors)
         active = pressure.any(axis=1)
-        self._held, self._shifts = cells[active], pressure[active] / np.float32(growth)
+        self._held, self._shifts = cells[active], as_float32(pressure[active] / growth)
         self._rho *= growth
 
     def _watched(self, vectors: Array) -> tuple[Array, Array]:

@@ -3,6 +3,7 @@
 import os
 import re
 import sys
+import textwrap
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from typing import Any, TextIO
@@ -45,6 +46,11 @@ class Output:
         """A line of the result, for people."""
         if self.shows_text:
             _write(sys.stdout, printable(text))
+
+    def detail(self, title: str, text: object) -> None:
+        """An indented line of a summary."""
+        if self.shows_text:
+            _write(sys.stdout, f"  {title:<11}" + _wrapped(sys.stdout, printable(text), 13, 13))
 
     def table(self, columns: Sequence[str], rows: Iterable[Sequence[object]], numeric: Sequence[int] = ()) -> None:
         """Part of the result. Cells are plain text; the columns whose indices are in `numeric` align right."""
@@ -96,11 +102,26 @@ def _coloured(stream: TextIO | None) -> bool:
     return is_terminal(stream) and not os.environ.get("NO_COLOR")
 
 
+def _wrapped(stream: TextIO | None, text: str, start: int, indent: int) -> str:
+    """On a terminal, a line that begins at column `start` breaks between words. A log keeps it whole."""
+    if stream is None or not is_terminal(stream) or "\n" in text:
+        return text
+    try:
+        width = os.get_terminal_size(stream.fileno()).columns
+    except OSError:
+        return text
+    if width <= 2 * start:
+        return text
+    wrapper = textwrap.TextWrapper(width, " " * start, " " * indent, break_long_words=False, break_on_hyphens=False)
+    return wrapper.fill(text)[start:]
+
+
 def _tell(label: str, text: object, colour: str | None = None) -> None:
+    message = _wrapped(sys.stderr, printable(text), len(label), 0)
     if colour and _coloured(sys.stderr):
         label = click.style(label, fg=colour, bold=True)
     with suppress(OSError):  # a full log must not cost the result
-        _write(sys.stderr, label + printable(text))
+        _write(sys.stderr, label + message)
 
 
 def _write(stream: TextIO | None, line: str) -> None:

@@ -117,14 +117,14 @@ def say_quality(out: Output, record: dict[str, Any], folder: Path) -> None:
         "none" if side[name] is None else f"{round(side[name], 6):.4g}"
         for side in (quality["before"], quality["after"])
     )
-    out.say(f"  Distance   {name} {before} -> {after} (lower is better; on a coarse copy)")
+    out.detail("Distance", f"{name} {before} -> {after} (lower is better; a quick estimate)")
     if "tre_mm" in quality:
-        out.say(f"  Landmarks  {quality['tre_before_mm']:.2f} -> {quality['tre_mm']:.2f} mm apart on average")
+        out.detail("Landmarks", f"{quality['tre_before_mm']:.2f} -> {quality['tre_mm']:.2f} mm apart on average")
     folds = f"{quality['folded_cells']:,}" if quality["folded_cells"] else "no"
-    out.say(f"  Jacobian   {quality['jacobian_min']:.3g} to {quality['jacobian_max']:.3g}, {folds} folded cells")
+    out.detail("Jacobian", f"{quality['jacobian_min']:.3g} to {quality['jacobian_max']:.3g}, {folds} folded cells")
     for number, note in enumerate(record["notes"]):
-        out.say(f"  {'' if number else 'Notes':<11}{note}")
+        out.detail("" if number else "Notes", note)
     files = dict.fromkeys("".join(name.partition("/")[:2]) for name in record["files"])
-    out.say(f"  Files      {folder}: {' '.join(files)} result.json")
+    out.detail("Files", f"{folder}: {' '.join(files)} result.json")
     report = f"; see {folder / 'report.html'}" if "report.html" in files else ""
-    out.say(f"  Verdict    {judge(record).headline}{report}")
+    out.detail("Verdict", f"{judge(record).headline}{report}")

@@ -9,6 +9,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import termios
 import time
 from contextlib import suppress
 
@@ -175,6 +176,34 @@ def test_a_terminal_shows_a_bar_per_level(tmp_path, run, colour):
     assert json.loads(process.communicate()[0])["format_version"] == 1
     assert "translation 15×18".encode() in shown and "translation 30×36".encode() in shown
     assert bool(re.search(rb"\x1b\[[0-9;]*m", shown)) == colour
+
+
+def test_a_terminal_breaks_messages_between_words_and_a_log_does_not(monkeypatch, capsys):
+    def speak():
+        Output().warn("one two three-and-a-half four five")
+        Output().detail("Files", "warped.nii.gz field.nii.gz")
+
+    speak()
+    assert capsys.readouterr() == (
+        "  Files      warped.nii.gz field.nii.gz\n",
+        "warning: one two three-and-a-half four five\n",
+    )
+    screen, terminal = pty.openpty()
+    termios.tcsetwinsize(terminal, (24, 30))
+    with os.fdopen(terminal, "w") as stream, os.fdopen(screen) as shown, monkeypatch.context() as patch:
+        patch.setattr(os, "environ", {"TERM": "xterm", "NO_COLOR": "1"})
+        patch.setattr(sys, "stdout", stream)
+        patch.setattr(sys, "stderr", stream)
+        speak()
+        stream.write("\n" * 4)  # so that too few lines fail the test instead of blocking it
+        stream.flush()
+        lines = [shown.readline().rstrip() for _ in range(4)]
+    assert lines == [
+        "warning: one two",
+        "three-and-a-half four five",
+        "  Files      warped.nii.gz",
+        " " * 13 + "field.nii.gz",
+    ]
 
 
 @pytest.mark.skipif(not shutil.which("make"), reason="needs make")

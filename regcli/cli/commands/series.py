@@ -25,7 +25,7 @@ def parse_space(ctx: click.Context, parameter: click.Parameter, text: str | None
     "series",
     examples="""
     reg series dynamic.nii.gz -o steady
-    reg series dynamic.nii.gz -o steady --reference 10 --preset nghf --mask kidney.nii.gz
+    reg series dynamic.nii.gz -o steady --reference 10 --mask kidney.nii.gz
     reg series visit1.nii.gz visit2.nii.gz visit3_dicom -o subject --reference template
     reg series a.nii.gz b.nii.gz -o subject --times 2022-03-01,2024-05-17 --labels a_labels.nii.gz
     """,

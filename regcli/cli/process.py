@@ -26,10 +26,22 @@ def prepare() -> None:
     os.environ.update(dict.fromkeys(_LIBRARY_THREADS, "1"))
     os.environ["PYDANTIC_DISABLE_PLUGINS"] = "__all__"  # looking for them reads every installed package's metadata
     gc.callbacks.append(_ImportFreezer())
+    _keep_freed_memory()
     for number in (signal.SIGINT, signal.SIGTERM):
         if signal.getsignal(number) is not signal.SIG_IGN:
             signal.signal(number, _stop)
     sys.unraisablehook = _repeat_lost_signal
+
+
+def _keep_freed_memory() -> None:
+    """glibc returns large arrays to the system when they are freed, and a solver then faults them in again."""
+    import ctypes
+
+    trim_threshold, mmap_threshold = -1, -3  # from malloc.h
+    with suppress(OSError, AttributeError):
+        library = ctypes.CDLL("libc.so.6")
+        library.mallopt(mmap_threshold, 32 << 20)
+        library.mallopt(trim_threshold, 256 << 20)
 
 
 class _ImportFreezer:

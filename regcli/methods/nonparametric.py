@@ -68,8 +68,15 @@ def free_basis(nodes: Grid, hessian: Array) -> Basis:
 
 def run(stage: NonparametricStage, pair: Pair, start: Transform, log: StageLog) -> Transform:
     criterion = stage_criterion(stage, pair, start, log)
-    transform, change = start, None
-    for shrink, iterations in schedule(stage, pair, _USUAL_ITERATIONS):
+    transform, change, levels = start, None, schedule(stage, pair, _USUAL_ITERATIONS)
+    if stage.search:
+        from regcli.methods.search import search_field
+
+        change, found_at = search_field(pair, start, stage.search, log)
+        if stage.levels == "auto":  # a coarser level would blur what the search found
+            levels = [level for level in levels if level[0] <= found_at] or levels[-1:]
+        transform = Transform(start.affine, add_fields(start.field, change, pair.grid))
+    for shrink, iterations in levels:
         level = pair.level(shrink, transform, stage.pyramid)
         log.start_level(shrink, level.grid, iterations)
         # A concave cell that is several voxels wide holds twisted voxel cells.

@@ -7,4 +7,4 @@ stages:
       - {name: lncc, radius: 3, epsilon: 0.001}
       - {name: ncc, weight: 5}  # tells grey from white matter where no edge is near
     stiffness: [2, 1, 0.5, 0.25]
-    iterations: [60, 40, 25, 18]
+    iterations: [40, 30, 20, 22]

@@ -3,4 +3,4 @@ extends: default
 stages:
   - iterations: [40, 20, 0, 0]
   - stiffness: [2, 1, 0.4, 0.4]
-    iterations: [40, 30, 20, 0]
+    iterations: [30, 20, 15, 0]

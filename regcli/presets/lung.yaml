@@ -6,4 +6,5 @@ stages:
     distance: {name: lncc, radius: 4, epsilon: 0.003}
     regularizer: curvature
     node_voxels: 3
-    iterations: [60, 50, 30, 15]
+    search: auto  # between breath levels, small vessels move further than any gradient sees
+    iterations: [30, 25, 15]

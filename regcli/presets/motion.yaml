@@ -5,4 +5,5 @@ stages:
     distance: lncc
     regularizer: tv
     stiffness: 2
-    iterations: [60, 50, 30, 10]
+    search: auto
+    iterations: [30, 20, 8]

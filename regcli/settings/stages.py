@@ -90,4 +90,9 @@ class NonparametricStage(VariationalStage):
     """A free displacement field."""
 
     method: Literal["nonparametric"]
+    search: Auto | NotNegative = Field(
+        0.0,
+        description="For large motion in one contrast: begin by trying every shift of up to this many mm. "
+        "`auto` is about a tenth of the image.",
+    )
     node_voxels: Positive = Field(2.0, description="The field's nodes lie this many of the level's voxels apart.")

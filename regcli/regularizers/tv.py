@@ -26,8 +26,7 @@ class TotalVariation(Regularizer):
         return lambda change: self._diffuse(conductance, change)
 
     def symbol(self, eigenvalues: list[Array]) -> Array:
-        """With the low conductance of a sliding surface; smoother steps would drag one side along with the other."""
-        return np.asarray(0.1 * (eigenvalues[0] + eigenvalues[1] + eigenvalues[2]))
+        return np.asarray(0.5 * (eigenvalues[0] + eigenvalues[1] + eigenvalues[2]))
 
     def _conductance(self, u: Array) -> tuple[float, Array]:
         out, costs = np.empty((2, *u.shape[1:]), np.float32)

@@ -45,7 +45,7 @@ def test_warp_gradient(shape, interpolation):
 
     positions = np.floor(positions) + np.float32(0.2)  # clear of the kinks
     gradient = energy(positions)[1]
-    assert_taylor(energy, positions, 0.05 * gradient / np.abs(gradient).max())
+    assert_taylor(energy, positions, 0.15 * gradient / np.abs(gradient).max())
 
 
 @pytest.mark.parametrize("interpolation", ["linear", "cubic"])

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from regcli.cli.commands.series import parse_space
 from regcli.cli.common import PATH, preset_options, reg_command
 from regcli.cli.output import Output
 from regcli.cli.transform_options import ras_option
@@ -19,12 +20,6 @@ if TYPE_CHECKING:
 
 _TALLIES = {"done": "done", "pending": "to do", "up_to_date": "up to date", "skipped": "skipped", "failed": "failed"}
 _LISTED_ROWS = 20
-
-
-def _reference(ctx: click.Context, parameter: click.Parameter, text: str) -> int | str:
-    if text != "template" and not text.isdecimal():
-        raise click.BadParameter("give a visit's number, counted from 0, or `template`.")
-    return text if text == "template" else int(text)
 
 
 @reg_command(
@@ -43,7 +38,7 @@ def _reference(ctx: click.Context, parameter: click.Parameter, text: str) -> int
     "--reference",
     metavar="N|template",
     default="template",
-    callback=_reference,
+    callback=parse_space,
     help="For subjects: an unbiased template (the default), or the visit N, counted from 0 in time.",
 )
 @ras_option

@@ -92,8 +92,8 @@ def _window(data: Array, weight: Array | None) -> tuple[float, float]:
 
 
 def _scaled(data: Array, low: float, high: float) -> Array:
-    if data.dtype.itemsize > 4:  # float32 might lose the contrast on a large offset
-        data, low, high = data - np.float64(low), 0.0, high - low
+    if data.dtype.itemsize > 4:  # float32 might overflow, or lose the contrast on a large offset
+        data, low, high = np.clip((data - np.float64(low)) / (high - low), -1, 2), 0.0, 1.0
     out = np.array(data, np.float32, order="C")
     share(_scale, out.size, out.reshape(-1), low, 1 / (high - low), size=out.size)
     return out

@@ -221,3 +221,10 @@ def test_an_unsuitable_distance_cannot_run_away():
     image = head(PLANE)
     outcome = register(image, Image(1000 - image.data, PLANE), {"stages": [{"method": "affine", "distance": "ncc"}]})
     assert np.abs(outcome.displacement).max() < 1000
+
+
+@pytest.mark.parametrize(("gain", "offset"), [(1e200, 0), (1e-200, 0), (1, 1e12)])
+def test_doubles_beyond_the_range_of_float32(gain, offset):
+    truth = wave(1.5, 2)
+    fixed = head(PLANE, truth)
+    assert error(register(fixed, Image(head(PLANE).data.astype(float) * gain + offset, PLANE)), fixed, truth) < 0.35

@@ -37,11 +37,11 @@ def _keep_freed_memory() -> None:
     """glibc returns large arrays to the system when they are freed, and a solver then faults them in again."""
     import ctypes
 
-    trim_threshold, mmap_threshold = -1, -3  # from malloc.h
+    trim_threshold, most_mappings = -1, -4  # from malloc.h
     with suppress(OSError, AttributeError):
         library = ctypes.CDLL("libc.so.6")
-        library.mallopt(mmap_threshold, 32 << 20)
-        library.mallopt(trim_threshold, 256 << 20)
+        library.mallopt(most_mappings, 0)
+        library.mallopt(trim_threshold, 1 << 30)
 
 
 class _ImportFreezer:

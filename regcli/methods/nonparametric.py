@@ -18,6 +18,9 @@ from regcli.methods.variational import Basis, FieldObjective
 from regcli.settings.stages import NonparametricStage
 
 _USUAL_ITERATIONS = (60, 50, 40, 20)
+# These distances are about equally steep on every level that has detail of its own.
+_LOCALLY_NORMALIZED = ("lncc", "ngf", "nhf", "nghf", "mind")
+_STEEPNESS_KEPT = 0.8
 _FEW_NODES = 40_000
 _MILD_RISE = 3  # from half the top frequency to the top, first derivatives rise 2-fold and second ones 4-fold
 
@@ -76,6 +79,7 @@ def run(stage: NonparametricStage, pair: Pair, start: Transform, log: StageLog) 
         if stage.levels == "auto":  # a coarser level would blur what the search found
             levels = [level for level in levels if level[0] <= found_at] or levels[-1:]
         transform = Transform(start.affine, add_fields(start.field, change, pair.grid))
+    steepness, kept_share = 0.0, _STEEPNESS_KEPT * (criterion.distances[0].name in _LOCALLY_NORMALIZED)
     for shrink, iterations in levels:
         level = pair.level(shrink, transform, stage.pyramid)
         log.start_level(shrink, level.grid, iterations)
@@ -84,9 +88,12 @@ def run(stage: NonparametricStage, pair: Pair, start: Transform, log: StageLog) 
         nodes = level.nodes(1 if concave and shrink == 1 else stage.node_voxels)
         rules = stage.model_copy(update={"topology": "convex"}) if concave and shrink > 1 else stage
         change = change.on(nodes) if change else Field.zero(nodes)
-        objective = FieldObjective(rules, Matching(level, criterion, nodes), start, change, free_basis)
+        matching = Matching(level, criterion, nodes)
+        # An oversampled image has no new detail on its finest levels; its field should not go slack there.
+        steepness = matching.steepness = max(matching.steepness, kept_share * steepness)
+        objective = FieldObjective(rules, matching, start, change, free_basis)
         change = Field(objective.change(objective.solve(iterations, log)), nodes)
-        del objective, level
+        del objective, matching, level
         transform = Transform(start.affine, add_fields(start.field, change, pair.grid))
         log.end_level(transform)
     return transform

@@ -22,6 +22,7 @@ from regcli.optimizers.objective import Stopping
 from regcli.settings.stages import LinearStage
 
 _USUAL_ITERATIONS = (60, 40, 25, 15)
+_TOLERANCE = 1e-4  # a nearly symmetric shape gains little from its last degrees of rotation
 _MOST_STRAIN = 0.7  # about a factor of 2 on each level
 _THIN_SHARE = 0.12  # of the longest extent; along a thinner axis the images say little about stretch and shear
 
@@ -37,7 +38,7 @@ def run(stage: LinearStage, pair: Pair, transform: Transform, log: StageLog) -> 
         kind = "similarity" if stage.method == "affine" and place == 0 and len(levels) > 2 else stage.method
         objective = LinearObjective(kind, level, criterion, transform)
         record.chosen.update(objective.matching.chosen)
-        found = optimizer(stage.optimizer)(objective, objective.origin, Stopping(iterations), log.iteration)
+        found = optimizer(stage.optimizer)(objective, objective.origin, Stopping(iterations, _TOLERANCE), log.iteration)
         transform = objective.transform(found)
         log.end_level(transform)
     return transform

@@ -6,5 +6,5 @@ stages:
     distance:
       - {name: lncc, radius: 3, epsilon: 0.001}
       - {name: ncc, weight: 5}  # tells grey from white matter where no edge is near
-    stiffness: [2, 1, 0.5, 0.25]
+    stiffness: [3, 1, 0.4, 0.2]
     iterations: [40, 30, 20, 22]

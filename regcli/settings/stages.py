@@ -9,6 +9,7 @@ from regcli.settings.distances import AutoDistanceOptions, Distances
 from regcli.settings.regularizers import AnyRegularizer, DiffusionOptions
 
 Shrink = Annotated[float, Field(ge=1, le=1024)]
+Pyramid = Literal["gaussian", "average", "spline", "soft"]
 Optimizer = Literal["lbfgs", "gauss-newton"]
 Count = Annotated[int, Field(ge=0, le=100_000)]
 
@@ -52,7 +53,7 @@ class ImageStage(Stage):
         "a list ends with full resolution, and its first entry serves all coarser levels.",
     )
     interpolation: Literal["linear", "cubic"] = Field("linear", description="Of the moving image, while solving.")
-    pyramid: Literal["gaussian", "average", "spline", "soft"] = Field(
+    pyramid: Pyramid = Field(
         "gaussian", description="How levels are smoothed. `soft` blurs full resolution too, against noise."
     )
     landmark_weight: NotNegative = Field(
@@ -73,6 +74,7 @@ class LinearStage(ImageStage):
     is_linear: ClassVar[bool] = True
 
     method: Literal["translation", "rigid", "similarity", "affine"]
+    pyramid: Pyramid = Field("soft", description="`soft` keeps noise from putting a false minimum in every voxel.")
     optimizer: Optimizer = Field("lbfgs", description="What minimizes each level.")
 
 

@@ -91,5 +91,5 @@ def _cached(function: Function, fastmath: bool | set[str]) -> Function:
 
 def helper(function: Function) -> Function:
     """A small function that kernels of the same file call; LLVM inlines it."""
-    options = _OPTIONS | {"fastmath": False, "forceinline": True, "no_cpython_wrapper": True}
+    options: dict[str, Any] = _OPTIONS | {"fastmath": False, "forceinline": True, "no_cpython_wrapper": True}
     return cast(Function, numba.njit(**options)(function))

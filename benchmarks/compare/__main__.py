@@ -63,10 +63,12 @@ def main() -> None:
     parser.add_argument("--cases", type=Path, help="by default, cases generated from the sample data")
     parser.add_argument("--python", default=sys.executable, help="the interpreter that has the peers")
     parser.add_argument("--peers", nargs="*", choices=list(peer.PACKAGES), default=list(peer.PACKAGES))
+    parser.add_argument("--presets", nargs="*", help="by default, `default` and those meant for each suite")
+    parser.add_argument("--only", default="*/*", metavar="SUITE/NAME", help="a pattern for the cases to run")
     options = parser.parse_args()
     out = options.out.resolve()
     root = options.cases or generate(out / "cases")
-    cases = sorted(path.parent for path in root.resolve().glob("*/*/fixed.nii.gz"))
+    cases = sorted(path.parent for path in root.resolve().glob(f"{options.only}/fixed.nii.gz"))
     if not cases:
         parser.error(f"{root} holds no <suite>/<name>/fixed.nii.gz")
     os.environ.setdefault("ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS", str(available_threads()))
@@ -74,7 +76,8 @@ def main() -> None:
     runs: list[Run] = []
     for case in cases:
         suite = case.parent.name
-        ours = [f"reg {preset}" for preset in ("default", *PRESETS.get(suite, []))]
+        presets = ["default", *PRESETS.get(suite, [])] if options.presets is None else options.presets
+        ours = [f"reg {preset}" for preset in presets]
         if not any(run["suite"] == suite for run in runs):
             for tool in ours:  # compiles what this suite needs, outside the timing
                 run_tool(tool, case, out / "warm-up", options.python)

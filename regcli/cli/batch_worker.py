@@ -36,8 +36,9 @@ def _listen(connection: Connection, inbox: SimpleQueue[Any], grace_seconds: floa
             while True:
                 inbox.put(connection.recv())
     finally:
-        signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGTERM)
-        time.sleep(grace_seconds)
+        for _ in range(3):  # a library's import can swallow the exception
+            signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGTERM)
+            time.sleep(grace_seconds / 3)
         os._exit(1)
 
 

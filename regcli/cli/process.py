@@ -62,7 +62,8 @@ def _stop(number: int, frame: object) -> NoReturn:
 def _repeat_lost_signal(lost: Any) -> None:
     """Python drops an exception raised in a destructor or a C callback, and LLVM runs many of both."""
     if isinstance(lost.exc_value, Stopped):
-        threading.Timer(0.05, signal.raise_signal, [lost.exc_value.signal]).start()
+        # Sent to the main thread itself, or it would sleep on in whatever it is waiting for.
+        threading.Timer(0.05, signal.pthread_kill, [threading.main_thread().ident, lost.exc_value.signal]).start()
     else:
         sys.__unraisablehook__(lost)
 

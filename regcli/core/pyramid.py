@@ -12,7 +12,7 @@ _SOFT_BLUR = 0.53  # voxels of the level
 _COARSEST_VOXELS_ACROSS = 16
 
 
-def level_grid(grid: Grid, spacing: float) -> Grid:
+def level_grid(grid: Grid, spacing: float | Array) -> Grid:
     """`grid` with voxels of about `spacing` mm. Thicker voxels stay as they are, and no axis is shrunk away."""
     shape = np.array(grid.shape)
     factors = spacing / grid.spacing
@@ -45,14 +45,14 @@ def _spline(distance: Array, factor: float) -> Array:
 _WINDOWS = {"gaussian": _gaussian, "average": _average, "spline": _spline}
 
 
-def shrink_image(image: Image, spacing: float, pyramid: str = "gaussian") -> Image:
+def shrink_image(image: Image, spacing: float | Array, pyramid: str = "gaussian") -> Image:
     """The float32 image on `level_grid`, filtered by the window that `pyramid` names."""
     grid = level_grid(image.grid, spacing)
     bands = []
-    for fine, coarse, step in zip(image.grid.shape, grid.shape, image.grid.spacing, strict=True):
+    for fine, coarse, wanted in zip(image.grid.shape, grid.shape, spacing / image.grid.spacing, strict=True):
         factor = fine / coarse
         centres = (np.arange(coarse) + 0.5) * factor - 0.5
-        blur = _SOFT_BLUR * spacing / step if pyramid == "soft" else 0.0
+        blur = _SOFT_BLUR * wanted if pyramid == "soft" else 0.0
         reach = 0 if fine == coarse and blur < 0.3 else int(np.ceil(2 * factor))
         sources = np.round(centres) + np.arange(-reach, reach + 1)[:, None]
         distance = np.abs(sources - centres)

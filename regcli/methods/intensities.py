@@ -53,17 +53,18 @@ class ScaledSide:
                 weight = clear if weight is None else weight * clear
             channels.append(_scaled(data, low, high))
         self._finest = Layer(tuple(channels), weight, self.grid)
+        self.coarsest_spacing = np.full(3, np.inf)  # per axis; set it before asking for a layer
         self._layers: dict[tuple[float, str], Layer] = {}
 
     def at(self, spacing: float, pyramid: str = "gaussian") -> Layer:
         """With voxels of about `spacing` mm, or the side's own where those are larger."""
         key = round(spacing / self.grid.finest_spacing, 4), pyramid
         if key not in self._layers:
-            finest = self._finest
-            images = [shrink_image(Image(channel, self.grid), spacing, pyramid) for channel in finest.channels]
+            finest, steps = self._finest, np.minimum(spacing, self.coarsest_spacing)
+            images = [shrink_image(Image(channel, self.grid), steps, pyramid) for channel in finest.channels]
             weight = finest.weight
             if weight is not None:
-                weight = shrink_image(Image(weight, self.grid), spacing, "average").data
+                weight = shrink_image(Image(weight, self.grid), steps, "average").data
             self._layers[key] = Layer(tuple(image.data for image in images), weight, images[0].grid)
         return self._layers[key]
 

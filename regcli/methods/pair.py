@@ -19,6 +19,7 @@ _SPAN_MARGIN = 4
 _SMALLEST_SPARSE_LEVEL = 400_000
 _SURVEY_VOXELS = 60_000
 _FEWEST_SLICES = 4
+_VOXELS_ACROSS_A_SLAB = 8
 _SAME_UNITS = 0.35
 
 
@@ -37,6 +38,7 @@ class Level:
     warped: tuple[Array, ...]
     units: tuple[tuple[float, float], ...]
     points: tuple[Array, Array] | None = None
+    least_voxel: float = 0.0
 
     @property
     def grid(self) -> Grid:
@@ -44,7 +46,8 @@ class Level:
 
     @property
     def voxel(self) -> float:
-        return self.grid.finest_spacing
+        """The finest spacing, but for an axis that is too thin to have been shrunk with the others."""
+        return max(self.grid.finest_spacing, self.least_voxel)
 
     @property
     def movable_axes(self) -> list[int]:
@@ -79,6 +82,8 @@ class Level:
 class Pair:
     def __init__(self, fixed: Side, moving: Side) -> None:
         self.fixed, self.moving = ScaledSide(fixed), ScaledSide(moving)
+        for slab, volume in ((self.fixed, self.moving), (self.moving, self.fixed)):
+            _blur_alike_across(slab, volume)
 
     @property
     def grid(self) -> Grid:
@@ -116,7 +121,7 @@ class Pair:
             weight *= fixed.weight
         warped = tuple(sample(channel, indices) for channel in moving.channels)
         units = tuple(map(_units, self.fixed.windows, self.moving.windows))
-        return Level(shrink, fixed, moving, weight, warped, units, self.points)
+        return Level(shrink, fixed, moving, weight, warped, units, self.points, 0.8 * spacing)
 
     def _occupied_box(self, grid: Grid, shrink: float, transform: Transform) -> tuple[slice, ...]:
         survey = self.level(max(shrink, self.shrink_within(_SURVEY_VOXELS)), transform, crop=False)
@@ -128,6 +133,15 @@ class Pair:
         first = np.maximum(np.floor(ends[0] + 1e-3) - margin, 0).astype(int)
         last = np.minimum(np.ceil(ends[1] - 1e-3) + margin + 1, grid.shape).astype(int)
         return tuple(map(slice, first.tolist(), last.tolist()))
+
+
+def _blur_alike_across(slab: ScaledSide, volume: ScaledSide) -> None:
+    """A slab cannot be blurred with what lies beyond it, so the volume around it must stay as sharp that way."""
+    extents = [side.grid.spacing * side.grid.shape for side in (slab, volume)]
+    across = int(np.argmin(extents[0]))
+    along = int(np.argmax(np.abs(slab.grid.direction[:, across] @ volume.grid.direction)))
+    if slab.grid.ndim == 3 and 2 * extents[0][across] < extents[1][along]:
+        slab.coarsest_spacing[across] = volume.coarsest_spacing[along] = extents[0][across] / _VOXELS_ACROSS_A_SLAB
 
 
 def movable_axes(fixed: Grid, moving: Grid) -> list[int]:

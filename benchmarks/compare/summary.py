@@ -56,7 +56,8 @@ def plot(runs: list[Run], path: Path) -> None:
         for tool, done in tools.items():
             at = mean(run["seconds"] for run in done), mean(run["value"] for run in done)
             panel.plot(*at, "o", color="#0b6fb8" if tool.startswith("reg") else "#888888")
-            panel.annotate(tool, at, xytext=(5, 3), textcoords="offset points", fontsize=8)
+            rise = -9 if tool in ("reg default", "ants") else 3  # these two often have a close neighbour
+            panel.annotate(tool, at, xytext=(5, rise), textcoords="offset points", fontsize=8)
         panel.set(ylabel=done[0]["measure"], xlim=(0.3, 400))
         panel.margins(y=0.15)
         panel.yaxis.set_inverted(done[0]["measure"] != DICE)

@@ -2,10 +2,8 @@
 
 import argparse
 import json
-import shutil
 import subprocess
 import sys
-import sysconfig
 import time
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -15,6 +13,7 @@ from typing import Any
 import numpy as np
 import yaml
 
+from benchmarks.process import REG
 from regcli.core.arrays import Array
 from regcli.core.grid import Grid
 from regcli.core.image import Image
@@ -41,8 +40,7 @@ def arguments(description: str | None) -> argparse.Namespace:
 
 def reg(*words: object) -> dict[str, Any]:
     """The JSON document of one command of the installed `reg`. A failure ends the reproduction."""
-    program = shutil.which("reg", path=sysconfig.get_path("scripts")) or "reg"
-    command = [program, *map(str, words), "--json"]
+    command = [REG, *map(str, words), "--json"]
     done = subprocess.run(command, capture_output=True, text=True)
     if done.returncode:
         sys.exit(f"{' '.join(command)} ended with status {done.returncode}:\n{done.stderr}")
